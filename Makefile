@@ -11,7 +11,7 @@ run: .venv/has-library
 
 # The kernels compile once, ahead of the two test processes.
 test: .venv/has-tools
-	$(BIN)/python -c "from cran_torch.kernels import warm_up; warm_up(priced=True)"
+	$(BIN)/python -c "from cran_torch.schemes.warming import warm_up; warm_up(priced=True)"
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/has-tools

@@ -7,8 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import as_real, as_tensor, by_station, check_memory, require, tiers_of, whole_numbers
 from .slots import squared, sum_by_station
+from .support.checks import (
+    as_real,
+    as_tensor,
+    by_station,
+    check_memory,
+    require,
+    tiers_of,
+    whole_numbers,
+)
 
 
 class Problem:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from .. import __version__
-from ..errors import SolverError
+from ..support.errors import SolverError
 
 __all__ = ["main"]
 
@@ -77,7 +77,7 @@ def _dispatch(words: list[str]) -> int:
         print(f"cran-torch {__version__}")
         return 0
 
-    from ..settings import known
+    from ..config.settings import known
     from .parsing import new_parser, parse
 
     if words[0].startswith("-"):

@@ -79,9 +79,9 @@ def _advice(path: str, variable: str, max_gib: float, *, given_limit: bool) -> s
 
 def _trial(path: str, reading: dict[str, Any]) -> str:
     """What a reading gives, and its command. It is loaded first, so that the command works."""
-    from ..checks import TooLargeError
     from ..network.files import load_channels
     from ..network.recorded import RecordedDrop, sizes
+    from ..support.checks import TooLargeError
 
     drop = RecordedDrop(load_channels(path, **reading))
     strongest = drop.strength_db.amax(-1)

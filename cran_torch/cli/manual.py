@@ -37,7 +37,7 @@ def class_help(setting: str, path: list[str], name: Any) -> str:
     from docstring_parser import parse
     from torch import nn
 
-    from .. import specs
+    from ..config import specs
 
     where = ".".join([setting, *path])
     base = nn.Module if path else cran_torch.Scheme
@@ -68,7 +68,7 @@ def nested_keys() -> list[str]:
     """The dotted names of the network's and the built-in classes' settings."""
     from torch import nn
 
-    from ..specs import parameters, short_names
+    from ..config.specs import parameters, short_names
 
     homes = {
         "network": ["HexNetwork"],

@@ -15,11 +15,11 @@ from jsonargparse import ArgumentParser, Namespace
 
 import cran_torch as ct
 
-from .config import dump_config
+from ..config.files import dump_config
 
 if TYPE_CHECKING:
+    from ..config.specs import Spec
     from ..network.recorded import RecordedDrop
-    from ..specs import Spec
 
 Numbers = float | list[float]
 
@@ -115,7 +115,7 @@ def add_output(parser: ArgumentParser) -> None:
 
 def scheme_spec(options: Namespace) -> Spec | None:
     """The scheme as a fully defaulted spec, or ``None`` if it comes from a checkpoint."""
-    from ..specs import complete
+    from ..config.specs import complete
 
     if options.get("checkpoint") is None:
         return complete(options.scheme)
@@ -125,14 +125,13 @@ def scheme_spec(options: Namespace) -> Spec | None:
 
 def scheme(options: Namespace) -> ct.Scheme:
     """The scheme itself, from its spec or its checkpoint."""
-    import torch
 
-    from ..specs import build_scheme
+    from ..config.specs import build_scheme
+    from ..support.modes import seeded
 
     if spec := scheme_spec(options):
         # A user's scheme may start at random, and a config must give the same result again.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded():
             return build_scheme(spec).eval()
     from ..learning import load_scheme
 
@@ -141,7 +140,7 @@ def scheme(options: Namespace) -> ct.Scheme:
 
 def network_settings(options: Namespace) -> dict[str, Any] | None:
     """All of ``HexNetwork``'s arguments as plain values, or ``None`` with ``--channels``."""
-    from ..specs import arguments
+    from ..config.specs import arguments
 
     if options.channels is not None:
         refuse(options, ["network"], "with --channels, whose file takes the network's place")
@@ -193,7 +192,7 @@ def check_output(options: Namespace, results: Iterable[str]) -> None:
 
 def output_folder(options: Namespace, stem: str) -> Path:
     """Make ``--out`` if need be, or without it a new ``runs/<stem>-001``, and return it."""
-    from ..storage import fresh_folder
+    from ..support.storage import fresh_folder
 
     if options.out is None:
         if options.get("overwrite"):

@@ -9,13 +9,14 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .. import __version__, storage
+from .. import __version__
 from ..network.hexagonal import HexDrop
 from ..problem import Problem
 from ..report import board, plots
 from ..schemes import Scheme
 from ..slots import squared, sum_by_station
 from ..solution import Solution
+from ..support import storage
 
 FORMAT_VERSION = 1
 

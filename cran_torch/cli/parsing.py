@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
-from .. import settings
-from .config import load, read_config
+from ..config import settings
+from ..config.files import load, read_config
 from .manual import Formatter, class_help, nested_keys
 
 Actions = Mapping[str, argparse.Action]
@@ -248,7 +248,7 @@ def _overlaid(name: str, old: Any, new: Any) -> Any:
     if not mappings or not all(isinstance(value, Mapping | str) for value in (old, new)):
         return new
     if len(mappings) == 1 or any({"class_path", "init_args"} & set(item) for item in mappings):
-        from ..specs import merge
+        from ..config.specs import merge
 
         return merge(old, new, name)
     return settings.updated(

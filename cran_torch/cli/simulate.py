@@ -10,9 +10,9 @@ from jsonargparse import ArgumentParser, Namespace
 
 import cran_torch as ct
 
-from ..settings import checked, known
+from ..config.files import load
+from ..config.settings import checked, known
 from . import options as shared
-from .config import load
 
 if TYPE_CHECKING:
     from ..network.drop import Drop
@@ -84,13 +84,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Check everything, run the missing shards, and then put the results in place."""
+    from ..config.fingerprint import digest
     from ..report import comparison, plots
     from ..simulation import Settings, compare, stored
-    from ..simulation.fingerprint import digest
     from ..simulation.folder import SHARDS, claimed, publishing
     from ..simulation.runner import every_pair, pool_size
     from ..simulation.shard import pack, repeatable
-    from ..storage import save_text
+    from ..support.storage import save_text
 
     settings = Settings(
         **{name: options[name] for name in _SETTINGS},
@@ -201,6 +201,6 @@ def _entry(given: Any) -> Namespace:
 
 def _whole(name: str, value: int | None, least: int) -> int:
     """A flag whose default is its least value."""
-    from ..checks import whole_number
+    from ..support.checks import whole_number
 
     return least if value is None else whole_number(name, value, least)

@@ -45,8 +45,8 @@ def run(options: Namespace) -> None:
         shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
         shared.refuse(options, ["slot"], "with --channels, whose samples are all solved")
 
-    from ..checks import whole_number
-    from ..storage import staged
+    from ..support.checks import whole_number
+    from ..support.storage import staged
     from . import outcome
     from .timing import timed_solve
 

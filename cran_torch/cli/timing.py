@@ -10,10 +10,10 @@ import torch
 from numba.core import event
 from tqdm import tqdm
 
-from .. import kernels
 from ..problem import Problem
 from ..report.board import step_seconds
 from ..schemes import PricedWMMSE, Scheme
+from ..schemes.warming import warm_up
 from ..solution import Solution
 from .options import warn
 
@@ -45,7 +45,7 @@ def timed_solve(
     priced = isinstance(scheme, PricedWMMSE)
     if priced or scheme.solver == "dual":
         with event.install_listener("numba:compile", _CompileNotice()):
-            kernels.warm_up(priced)
+            warm_up(priced)
     asked = scheme.history
     size_gib = 16 * problem.strength_db.numel() * (scheme.iterations + 1) / 2**30
     if record and not asked and size_gib > _HISTORY_LIMIT_GIB:

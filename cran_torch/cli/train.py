@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
-from ..settings import known
+from ..config.files import dump_config
+from ..config.settings import known
 from . import options as shared
-from .config import dump_config
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -99,7 +99,7 @@ def run(options: Namespace) -> None:
 
     from ..learning import training
     from ..learning.folder import RESULTS, goes_on_in, room
-    from ..storage import save_text
+    from ..support.storage import save_text
 
     # In DDP each process runs this command, and only the first one touches the folder.
     first = getattr(rank_zero_only, "rank", 0) == 0
@@ -148,8 +148,8 @@ def _without_lightnings_notes() -> Iterator[None]:
 
 
 def _drops(options: Namespace) -> Drops:
-    from ..checks import whole_number
     from ..learning import Drops
+    from ..support.checks import whole_number
 
     if options.channels is None:
         shared.refuse(options, ["held_out"], "without --channels")
@@ -192,7 +192,7 @@ def _trainer(given: Any) -> dict[str, Any]:
     """The trainer's arguments, checked against its signature, with any classes in them built."""
     from lightning.pytorch import Trainer
 
-    from ..specs import arguments, parameters
+    from ..config.specs import arguments, parameters
 
     if not isinstance(given, Mapping | None):
         raise ValueError(

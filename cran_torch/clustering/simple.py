@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_real, require, whole_number, whole_numbers
 from ..problem import Problem
+from ..support.checks import as_real, require, whole_number, whole_numbers
 from .ranking import ranks
 
 

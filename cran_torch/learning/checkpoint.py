@@ -15,11 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import require
+from ..config.fingerprint import describe
+from ..config.specs import Spec, build_scheme, complete, parameters
 from ..schemes import Scheme
-from ..simulation.fingerprint import describe
-from ..specs import Spec, build_scheme, complete, parameters
-from ..storage import StrPath, check_version
+from ..support.checks import require
+from ..support.modes import seeded
+from ..support.storage import StrPath, check_version
 
 FORMAT_VERSION = 1
 
@@ -81,8 +82,7 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
 
 def seeded_scheme(spec: Any, seed: int = 0) -> Scheme:
     """A spec's scheme. Any random initial weights come from ``seed``, not from the caller's."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         return build_scheme(spec)
 
 

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from ..checks import as_real, number, whole_number
+from ..config.fingerprint import describe, digest
 from ..network.drop import Drop
 from ..network.recorded import RecordedDrop
 from ..problem import Problem
-from ..simulation.fingerprint import describe, digest
+from ..support.checks import as_real, number, whole_number
 
 HeldOut = Literal["validation", "test"]
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..storage import StrPath
+from ..support.storage import StrPath
 
 RESULTS = ("last.ckpt", "best.ckpt", "learned.yaml", "summary.json", "config.yaml", "tensorboard")
 

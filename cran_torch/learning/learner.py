@@ -3,8 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from statistics import fmean
 from typing import Any, get_args
@@ -13,14 +12,15 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
-from ..checks import number, whole_number
-from ..errors import SolverError
+from ..config.specs import complete
 from ..problem import Problem
 from ..schemes import Scheme
 from ..simulation import fair_weights
 from ..solution import Solution
-from ..specs import complete
-from ..storage import check_version
+from ..support.checks import number, whole_number
+from ..support.errors import SolverError
+from ..support.modes import evaluating, seeded
+from ..support.storage import check_version
 from . import selection
 from .board import Board
 from .checkpoint import FORMAT_VERSION, seeded_scheme, spec_of
@@ -33,7 +33,6 @@ from .objectives import (
     Evaluation,
     Objective,
     evaluate,
-    hard,
     relaxation_gap,
 )
 
@@ -245,12 +244,12 @@ class Learner(LightningModule):
         """What to maximise, the figure to show, and for the log utility R̄ and the new rates."""
         data = self.data
         # Seeded by its place, a scheme that draws at random resumes exactly too.
-        with _seeded(hash((data.seed, sample.place))):
+        with seeded(hash((data.seed, sample.place)) % 2**63):
             if self.objective == "sum_rate":
                 problem = data.problem(sample)
                 value = self(problem).weighted_sum_rate
                 return value / problem.weights.sum().clamp(min=1e-300), value.item(), None
-            with hard(self.scheme):
+            with evaluating(self.scheme):
                 average = self.averages.of(sample.drop, self, data)
             solution = self(data.problem(sample, fair_weights(average)))
         utility = (average * data.drop("training", sample.drop).bandwidth_mhz).log().sum()
@@ -264,7 +263,7 @@ class Learner(LightningModule):
         data, trainer, results = self.data, self.trainer, []
         for index in range(trainer.global_rank, data.counts[name], trainer.world_size):
             drop = data.drop(name, index)
-            with hard(scheme), _seeded(index):
+            with evaluating(scheme), seeded(index):
                 result = evaluate(solve, drop, data, self.objective, self.slots_of(name))
                 if scheme is self.scheme and name == "validation":
                     problem = self.placed(drop.problem(0, data.backhaul_mbps, result.weights))
@@ -285,10 +284,3 @@ class Learner(LightningModule):
         if problem.channel.device == self.device:
             return problem
         return problem.replace(channel=problem.channel.to(self.device))
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed % 2**63)
-        yield

@@ -1,7 +1,6 @@
 """The objectives: a differentiable value for training, and hard figures for validation."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -14,6 +13,7 @@ from ..schemes import Scheme
 from ..simulation import fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
 from ..solution import Solution
+from ..support.modes import evaluating
 from .data import Drops
 
 Objective = Literal["sum_rate", "log_utility"]
@@ -105,27 +105,11 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
     return Evaluation(figures, result.mean_rates_mbps, weights)
 
 
-@contextmanager
-def hard(scheme: Scheme) -> Iterator[None]:
-    """Evaluation mode and no graph, for a while.
-
-    It leaves Lightning's inference mode, whose tensors a solver's cache could not train with.
-    """
-    modes = {module: module.training for module in scheme.modules()}
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            scheme.eval()
-            yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
-
-
 def relaxation_gap(scheme: Scheme, problem: Problem) -> dict[str, float]:
     """How far training mode is from the hard scheme on one problem. Both are 0 if none is soft."""
     values, members = [], []
     for soft in (True, False):
-        with hard(scheme):
+        with evaluating(scheme):
             values.append(float(scheme.train(soft)(problem).weighted_sum_rate))
             membership = 1 if scheme.clustering is None else scheme.clustering(problem)
             members.append(torch.atleast_1d(torch.as_tensor(membership)).double())

@@ -13,8 +13,8 @@ from ..network.hexagonal import HexDrop
 from ..problem import Problem
 from ..report import plots
 from ..schemes import Scheme
+from ..support.modes import evaluating
 from .data import Stretch
-from .objectives import hard
 
 _MOST_LINKS = 8
 
@@ -23,7 +23,7 @@ def of_solve(scheme: Scheme, drop: Drop, problem: Problem) -> Iterator[tuple[str
     """The hard clusters of one solve, and one user's link powers by iteration."""
     recording = copy.copy(scheme)
     recording.history = True
-    with hard(recording):
+    with evaluating(recording):
         solution = recording(problem)
     assert solution.history is not None
     power = solution.history.link_power

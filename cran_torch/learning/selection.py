@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from torch import nn
 
-from ..checks import by_station, number
-from ..settings import known
-from ..specs import Spec, complete
+from ..config.settings import known
+from ..config.specs import Spec, complete
+from ..support.checks import by_station, number
 from .checkpoint import seeded_scheme, with_values
 
 _RATE_DB, _RATE_USERS, _RATE_OTHER = 0.4, 0.5, 0.02

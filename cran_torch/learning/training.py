@@ -15,7 +15,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from .. import __version__, storage
+from .. import __version__
+from ..support import storage
 from .board import Board
 from .checkpoint import read_checkpoint, with_values
 from .data import Drops

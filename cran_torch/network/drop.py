@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..checks import as_real, require
 from ..problem import Problem
+from ..support.checks import as_real, require
 
 
 class Drop(Protocol):
@@ -30,3 +30,11 @@ def backhaul_limits(backhaul_mbps: Any, bandwidth_mhz: float) -> Tensor:
     limits = as_real("backhaul_mbps", torch.inf if backhaul_mbps is None else backhaul_mbps)
     require("backhaul_mbps", limits, limits >= 0, "at least 0, or inf for no limit")
     return limits.double() / bandwidth_mhz
+
+
+def true_problem(
+    drop: Drop, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
+) -> Problem | None:
+    """The slot's problem on the true channel, or ``None`` if the drop knows no other channel."""
+    method = getattr(drop, "true_problem", None)
+    return None if method is None else method(slot, backhaul_mbps, weights)

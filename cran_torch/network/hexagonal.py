@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import decibels, number, whole_number
 from ..problem import Problem, check_size
+from ..support.checks import decibels, number, whole_number
 from . import geometry
 from .drop import backhaul_limits, watts
 

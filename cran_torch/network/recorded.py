@@ -9,9 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_real, by_station, number, require, tiers_of, whole_number, whole_numbers
 from ..problem import Problem
 from ..slots import squared, sum_by_station
+from ..support.checks import (
+    as_real,
+    by_station,
+    number,
+    require,
+    tiers_of,
+    whole_number,
+    whole_numbers,
+)
 from .drop import backhaul_limits, watts
 from .files import Channels
 

@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ..problem import Problem
 from ..solution import History
-from ..storage import StrPath
+from ..support.storage import StrPath
 
 __all__ = ["add_figure", "add_history", "add_verbatim", "open_writer", "step_seconds"]
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..simulation import Simulation
 from ..simulation.stored import Results, pooled_rates, summarise
-from ..storage import atomic
+from ..support.storage import atomic
 from . import board, plots
 
 __all__ = ["log_comparison", "rate_figure", "table", "utility_figure"]

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..network import geometry
-from ..storage import StrPath, atomic
+from ..support.storage import StrPath, atomic
 
 if TYPE_CHECKING:
     from ..network.hexagonal import HexDrop

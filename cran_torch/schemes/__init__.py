@@ -1,10 +1,10 @@
 """The schemes, over one iteration loop."""
 
-from .loop import Scheme
+from ..iteration.scheme import Scheme
+from ..iteration.starts import random_start
+from ..iteration.state import State
 from .paper import WMMSE, DynamicWMMSE, StaticWMMSE
-from .priced import PricedWMMSE
-from .start import random_start
-from .state import State
+from .priced.scheme import PricedWMMSE
 from .unrolled import UnrolledWMMSE
 
 __all__ = [

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ..checks import frozen_parameter
 from ..clustering import Strongest
+from ..iteration.scheme import Scheme
+from ..iteration.state import State
 from ..qcqp import Solver
-from .loop import Scheme
-from .state import State
+from ..support.checks import frozen_parameter
 
 
 class WMMSE(Scheme):

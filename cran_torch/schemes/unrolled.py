@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ..checks import number, require
 from ..clustering.ranking import LEAST_MEMBERSHIP
+from ..iteration import pruning
+from ..iteration.state import AnyState, State
 from ..qcqp import Solver
 from ..slots import squared
-from . import pruning
+from ..support.checks import number, require
 from .paper import DynamicWMMSE, schedule, scheduled
-from .state import AnyState, State
 
 # Added to link powers, relative to the largest budget, so that their ratios and logs are finite.
 _LEAST_POWER = 1e-30

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import filelock
 
-from .. import storage
+from ..support import storage
 
 FORMAT_VERSION = 1
 

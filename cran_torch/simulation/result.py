@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_real, require
+from ..support.checks import as_real, require
 
 Count = Literal["delivered", "air"]
 

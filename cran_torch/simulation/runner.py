@@ -10,10 +10,10 @@ import loky
 import numpy as np
 from tqdm import tqdm
 
-from .. import storage
-from ..checks import whole_number
-from ..errors import SolverError
 from ..network.drop import Drop
+from ..support import storage
+from ..support.checks import whole_number
+from ..support.errors import SolverError
 from .cluster import run_on_cluster
 from .folder import saving
 from .pool import run_here, run_in_pool

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from ..checks import as_real
+from ..config.fingerprint import LIBRARY, code_version, describe, digest
+from ..config.specs import build_scheme
 from ..network.drop import Drop
-from ..specs import build_scheme
-from .fingerprint import LIBRARY, code_version, describe, digest
+from ..support.checks import as_real
+from ..support.modes import seeded
 from .result import to_arrays
 from .simulator import Settings, first_problem, simulate
 
@@ -135,8 +136,7 @@ def repeatable(seed: int) -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with threadpool_limits(1), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed % 2**64)
+        with threadpool_limits(1), seeded(seed % 2**64):
             yield
     finally:
         torch.set_num_threads(threads)

@@ -1,8 +1,7 @@
 """The slot loop: solve, count the rates, update the weights."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -11,12 +10,13 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..checks import number, whole_number
-from ..errors import SolverError
 from ..network.drop import Drop
 from ..problem import Problem
 from ..schemes import random_start
 from ..solution import Solution
+from ..support.checks import number, whole_number
+from ..support.errors import SolverError
+from ..support.modes import evaluating
 from .fairness import INITIAL_RATE, fair_weights, update_average
 from .result import Count, Simulation
 
@@ -96,7 +96,7 @@ def simulate(
     average = torch.full(first.weights.shape, settings.initial_rate, dtype=torch.float64)
     records = []
     numbers = range(settings.slots)
-    with _evaluating(scheme), torch.no_grad():
+    with evaluating(scheme):
         for slot in tqdm(numbers, unit="slot") if progress is True else numbers:
             # Only the weights' ratios matter. At most 1, they cannot overflow for any exponent.
             weights = fair_weights(average / average.min().clamp(min=1e-12), fairness)
@@ -157,17 +157,3 @@ def _record(solution: Solution) -> dict[str, Tensor]:
         "links": clusters.sum(),
         "iterations": solution.iterations.cpu(),
     }
-
-
-@contextmanager
-def _evaluating(scheme: object) -> Iterator[None]:
-    """Evaluation mode for a while. Each submodule gets its own mode back, as they may differ."""
-    modules = list(scheme.modules()) if isinstance(scheme, torch.nn.Module) else []
-    modes = [module.training for module in modules]
-    try:
-        if modules:
-            modules[0].eval()
-        yield
-    finally:
-        for module, mode in zip(modules, modes, strict=True):
-            module.training = mode

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import __version__, storage
+from .. import __version__
+from ..support import storage
 from .result import Simulation, from_arrays, to_arrays
 
 FORMAT_VERSION = 1

@@ -11,9 +11,9 @@ from torch import Tensor
 
 import cran_torch as ct
 from cran_torch import qcqp
+from cran_torch.iteration.state import AnyState
 from cran_torch.qcqp import Qcqp
 from cran_torch.qcqp.statement import RIDGE
-from cran_torch.schemes.state import AnyState
 
 
 class ClarabelWMMSE(ct.DynamicWMMSE):

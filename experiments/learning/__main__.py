@@ -8,8 +8,8 @@ from jsonargparse import Namespace
 
 import cran_torch as ct
 from cran_torch.cli.parsing import new_parser
-from cran_torch.settings import known
-from cran_torch.storage import save_json, save_text
+from cran_torch.config.settings import known
+from cran_torch.support.storage import save_json, save_text
 
 from ..script import launch
 from . import table

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 import cran_torch as ct
 from cran_torch import cli
-from cran_torch.cli.config import dump_config, read_config
+from cran_torch.config.files import dump_config, read_config
+from cran_torch.config.fingerprint import digest
+from cran_torch.config.specs import complete, merge
 from cran_torch.learning import Drops
 from cran_torch.simulation import Case, Settings, compare
-from cran_torch.simulation.fingerprint import digest
-from cran_torch.specs import complete, merge
-from cran_torch.storage import save_text
+from cran_torch.support.storage import save_text
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "train"
 

@@ -10,15 +10,15 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 import cran_torch as ct
-from cran_torch.checks import whole_number
-from cran_torch.cli.config import dump_config, read_config
 from cran_torch.cli.options import warn
 from cran_torch.cli.parsing import new_parser, parse
-from cran_torch.settings import checked, known
+from cran_torch.config.files import dump_config, read_config
+from cran_torch.config.fingerprint import digest
+from cran_torch.config.settings import checked, known
+from cran_torch.config.specs import arguments, complete
 from cran_torch.simulation import Case, Settings, Simulation, compare, run_shards
-from cran_torch.simulation.fingerprint import digest
 from cran_torch.simulation.folder import SHARDS, claimed, publishing
-from cran_torch.specs import arguments, complete
+from cran_torch.support.checks import whole_number
 
 from ..script import launch
 from . import figures, report, study, tables

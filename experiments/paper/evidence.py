@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy.stats import gaussian_kde
 
 import cran_torch as ct
-from cran_torch.checks import whole_number
+from cran_torch.config.specs import build_scheme, merge
 from cran_torch.network.hexagonal import HexDrop
 from cran_torch.simulation import Simulation
 from cran_torch.simulation.stored import pooled_rates
-from cran_torch.specs import build_scheme, merge
+from cran_torch.support.checks import whole_number
 
 COUNTS = ("air", "delivered")
 MACRO, PICO = 0, 1

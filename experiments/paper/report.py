@@ -8,7 +8,7 @@ import jinja2
 
 from cran_torch.report import plots
 from cran_torch.simulation.stored import save_csv
-from cran_torch.storage import save_text
+from cran_torch.support.storage import save_text
 
 from .claims import TABLE_II
 from .figures import Plot

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import cran_torch as ct
-from cran_torch.settings import known
+from cran_torch.config.settings import known
+from cran_torch.config.specs import arguments, merge
 from cran_torch.simulation import Case, Settings, Shard, Simulation
-from cran_torch.specs import arguments, merge
 
 from .claims import TABLE_II
 

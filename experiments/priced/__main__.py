@@ -9,7 +9,7 @@ from jsonargparse import Namespace
 
 from cran_torch.cli.parsing import new_parser
 from cran_torch.report.plots import save
-from cran_torch.storage import fresh_folder, save_json, save_text
+from cran_torch.support.storage import fresh_folder, save_json, save_text
 
 from ..script import launch
 from . import report, studies

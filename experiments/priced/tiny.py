@@ -7,7 +7,7 @@ import torch
 
 import cran_torch as ct
 from cran_torch.delivery import back_off
-from cran_torch.schemes.state import map_tensors
+from cran_torch.iteration.state import map_tensors
 
 SIZES = ((2, 3), (2, 4), (3, 3), (3, 4))
 _FINALISTS = 24

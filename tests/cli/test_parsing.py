@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from cran_torch.cli import options as shared
 from cran_torch.cli import solve
-from cran_torch.cli.config import dump_config, load
 from cran_torch.cli.parsing import new_parser, parse
+from cran_torch.config.files import dump_config, load
 
 pytestmark = pytest.mark.usefixtures("folder")
 

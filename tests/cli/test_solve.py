@@ -11,10 +11,10 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cran_torch as ct
-from cran_torch import storage
 from cran_torch.cli import outcome
-from cran_torch.cli.config import read_config
-from cran_torch.specs import complete
+from cran_torch.config.files import read_config
+from cran_torch.config.specs import complete
+from cran_torch.support import storage
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "solve"
 SMALL = "solve --network.cells 1 --network.users_per_cell 6 --scheme.iterations 6"

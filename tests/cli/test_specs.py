@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.specs import build_scheme, complete, parameters, short_names
+from cran_torch.config.specs import build_scheme, complete, parameters, short_names
 
 
 def test_one_scheme_has_one_spec():

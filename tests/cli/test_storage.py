@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cran_torch import storage
+from cran_torch.support import storage
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

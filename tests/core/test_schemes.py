@@ -169,7 +169,7 @@ def test_a_start_is_cut_to_the_candidates_and_the_budgets():
 
 
 def test_a_solver_that_fails_says_so(monkeypatch):
-    monkeypatch.setattr("cran_torch.qcqp.settings.STEPS", 0)
+    monkeypatch.setattr("cran_torch.qcqp.dual.settings.STEPS", 0)
     with pytest.raises(ct.SolverError, match="off its limit"):
         ct.DynamicWMMSE(solver="dual-torch")(random_problem(7))
 

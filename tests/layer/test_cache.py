@@ -7,9 +7,10 @@ import cvxpy as cp
 import pytest
 import torch
 
-from cran_torch.qcqp import layer, layer_program
-from cran_torch.qcqp.layer_cache import Cache, layer_bytes
-from cran_torch.qcqp.layer_pattern import Pattern
+from cran_torch.qcqp import layer
+from cran_torch.qcqp.layer import program as layer_program
+from cran_torch.qcqp.layer.cache import Cache, layer_bytes
+from cran_torch.qcqp.layer.pattern import Pattern
 from cran_torch.slots import Slots
 from tests.core.cases import close
 from tests.layer.steps import random_step

@@ -9,11 +9,12 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.checks import TooLargeError
-from cran_torch.qcqp import Qcqp, layer, layer_passes
-from cran_torch.qcqp.layer_pattern import Pattern, nonzeros
-from cran_torch.qcqp.layer_program import clarabel, scs
+from cran_torch.qcqp import Qcqp, layer
+from cran_torch.qcqp.layer import passes as layer_passes
+from cran_torch.qcqp.layer.pattern import Pattern, nonzeros
+from cran_torch.qcqp.layer.program import clarabel, scs
 from cran_torch.slots import Slots
+from cran_torch.support.checks import TooLargeError
 from tests.core.cases import close
 from tests.layer.steps import random_step, usage
 

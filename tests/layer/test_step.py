@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
+from cran_torch.iteration.state import map_tensors
 from cran_torch.qcqp import Qcqp, layer
-from cran_torch.schemes.state import map_tensors
 from cran_torch.slots import Slots, squared
 from tests.core.cases import close
 from tests.layer.steps import INPUTS, plain_solution, random_step, usage

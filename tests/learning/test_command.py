@@ -11,9 +11,9 @@ import torch
 
 import cran_torch as ct
 from cran_torch.cli import main
-from cran_torch.cli.config import read_config
+from cran_torch.config.files import read_config
+from cran_torch.config.specs import build_scheme
 from cran_torch.learning import load_scheme
-from cran_torch.specs import build_scheme
 from tests.learning.helpers import BACKHAUL_MBPS, NETWORK, values
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cran_torch as ct
-from cran_torch.cli.config import read_config
-from cran_torch.specs import build_scheme
+from cran_torch.config.files import read_config
+from cran_torch.config.specs import build_scheme
 from experiments.learning.__main__ import main
 
 

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import h5py
 
-from ...checks import TooLargeError, number
+from ...support.checks import TooLargeError, number
 from . import hdf5, mat5, python
 from .nodes import FileError, Group, Node, brief_list, check_limit, printable
 

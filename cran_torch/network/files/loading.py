@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ...checks import whole_numbers
+from ...support.checks import whole_numbers
 from .assembly import Plan
 from .axes import GLOSSARY, ROLES, batch_words, lookalike_notes, parse_words, usual_words
 from .channels import Channels

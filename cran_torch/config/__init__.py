@@ -1,0 +1,1 @@
+"""Schemes and networks as plain data: typed settings, specs, YAML and fingerprints."""

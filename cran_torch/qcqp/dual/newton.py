@@ -1,0 +1,85 @@
+"""A Newton step that keeps the multipliers non-negative."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...support.lanes import leaf, summing
+from .room import Room
+from .settings import DAMPING, NEGLIGIBLE, PIVOTS
+
+
+@summing
+def solve_free(room: Room, vector: NDArray) -> None:
+    """Overwrite the free entries of ``vector`` with their solve by that part of the curvature."""
+    hessian, free, index, factor, x = (
+        room.curvature,
+        room.free,
+        room.places,
+        room.factor,
+        room.solved,
+    )
+    size = 0
+    for i in range(len(free)):
+        if free[i]:
+            index[size] = i
+            size += 1
+    for i in range(size):
+        for j in range(i + 1):
+            entry = hessian[index[i], index[j]]
+            floor = DAMPING * entry
+            for p in range(np.uint64(j)):
+                entry -= factor[i, p] * factor[j, p]
+            if j < i:
+                factor[i, j] = entry * factor[j, j]
+            else:
+                factor[i, i] = 1 / np.sqrt(max(entry, 0.0) + floor)
+        entry = vector[index[i]]
+        for p in range(np.uint64(i)):
+            entry -= factor[i, p] * x[p]
+        x[i] = entry * factor[i, i]
+    for i in range(size - 1, -1, -1):
+        entry = vector[index[i]] = x[i] * factor[i, i]
+        for p in range(np.uint64(i)):
+            x[p] -= factor[i, p] * entry
+
+
+@leaf
+def bounded_step(room: Room, slope: NDArray, multipliers: NDArray, step: NDArray) -> None:
+    """Maximise slopeᵀ d − dᵀ H d / 2 subject to λ + d ≥ 0, by block principal pivoting.
+
+    All wrong guesses of the active set are swapped at once while that makes progress. After
+    that only the last is, which cannot cycle.
+    """
+    size, hessian, free, wrong = len(slope), room.curvature, room.free, room.wrong
+    for i in range(size):
+        free[i] = hessian[i, i] > NEGLIGIBLE and multipliers[i] * hessian[i, i] + slope[i] > 0
+    fewest, patience = size + 1, 0
+    for _ in range(PIVOTS * size):
+        for i in range(size):
+            step[i] = slope[i] if free[i] else -multipliers[i]
+        for j in range(size):
+            if not free[j] and multipliers[j] > 0:
+                for i in range(size):
+                    if free[i]:
+                        step[i] += hessian[j, i] * multipliers[j]
+        solve_free(room, step)
+
+        count, last = 0, 0
+        for i in range(size):
+            if free[i]:
+                wrong[i] = multipliers[i] + step[i] < 0
+            else:
+                pull = slope[i]
+                for j in range(size):
+                    pull -= hessian[i, j] * step[j]
+                wrong[i] = hessian[i, i] > NEGLIGIBLE and pull > 1e-13
+            if wrong[i]:
+                count, last = count + 1, i
+        if count == 0:
+            break
+        fewest, patience = (count, 3) if count < fewest else (fewest, patience - 1)
+        for i in range(size):
+            if wrong[i] and (patience > 0 or i == last):
+                free[i] = not free[i]
+    for i in range(size):
+        step[i] = max(step[i], -multipliers[i])

@@ -1,0 +1,125 @@
+"""The beamformer step as a ``CvxpyLayer``, solved and differentiated by cvxpylayers.
+
+The cvxpy statement is in ``program``. This module takes a batch apart, since each sample has
+its own layer and scaling, and writes each sample in real numbers.
+"""
+
+import torch
+from torch import Tensor
+
+from ...slots import Slots
+from ...support.checks import TooLargeError
+from ..statement import RIDGE, Qcqp
+from .cache import Cache, layer_bytes
+from .passes import optimum
+from .pattern import Pattern, nonzeros, widths
+from .sample import Sample
+
+MEMORY_LIMIT_GB = 12
+# Measured: diffcp's peak for each nonzero, and what a step holds for each entry of the users'
+# blocks of A, and for each entry of A and of the gains.
+_BYTES_TO_DIFFERENTIATE = 1800
+_BYTES_PER_BLOCK_ENTRY = 30
+_BYTES_PER_DENSE_ENTRY = 50
+
+_LAYERS = Cache(count=256, size=2 * 2**30)
+# A BS with less curvature than this is heard by nobody, and its ridge would underflow.
+_LEAST_CURVATURE = 1e-250
+
+
+def check(slots: Slots) -> None:
+    """Refuse a pattern that would pass the memory limit even with no backhaul constraints.
+
+    :func:`prepare` and :func:`solve` check again, for the constraints that they are given.
+    """
+    _check(slots, whole_beam=False, backhaul=False)
+
+
+def prepare(qcqp: Qcqp) -> None:
+    """Build and cache the layers that :func:`solve` will need."""
+    _check(qcqp.slots, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    for candidates in qcqp.slots.to_stations(qcqp.slots.candidates).cpu():
+        if candidates.any():
+            _LAYERS.get(qcqp.slots.antennas, candidates, qcqp.whole_beam)
+
+
+def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The optimal beams ``[B, K, C, A]`` and detached multipliers ``[B, 2L]``.
+
+    The work is done on the CPU. ``warm`` is ignored.
+    """
+    _check(qcqp.slots, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    slots, curvature = qcqp.slots, qcqp.curvature()[:, None]
+    fields = (
+        slots.to_stations(slots.candidates),
+        slots.to_stations(qcqp.links) & ~(curvature < _LEAST_CURVATURE),
+        qcqp.quadratic(),
+        qcqp.weights[..., None] * qcqp.gains.conj(),
+        (slots.to_stations(qcqp.penalty) + RIDGE) * curvature,
+        torch.cat([qcqp.power_cost, slots.to_stations(qcqp.backhaul_cost).flatten(1)], 1),
+    )
+    samples = zip(*(field.cpu() for field in fields), strict=True)
+    results = [_solve_one(slots.antennas, qcqp.whole_beam, *sample) for sample in samples]
+    beams, multipliers = (
+        torch.stack(parts).to(qcqp.gains.device) for parts in zip(*results, strict=True)
+    )
+    return slots.from_antennas(beams), multipliers
+
+
+def _check(slots: Slots, whole_beam: bool, backhaul: bool) -> None:
+    """Refuse a step whose layers, largest solve and graph would pass the memory limit."""
+    antennas, masks = slots.antennas, slots.to_stations(slots.candidates).cpu()
+    samples, users = masks.shape[:2]
+    layers = layer_bytes(antennas, masks.unique(dim=0), whole_beam).sum()
+    work = _BYTES_TO_DIFFERENTIATE * nonzeros(antennas, masks, whole_beam, backhaul).max()
+    blocks = _BYTES_PER_BLOCK_ENTRY * users * widths(antennas, masks).amax(-1).square().sum()
+    dense = _BYTES_PER_DENSE_ENTRY * (samples + 4) * sum(antennas) * (sum(antennas) + users)
+    needed = float(layers + work + blocks + dense)
+    if needed > MEMORY_LIMIT_GB * 1e9:
+        raise TooLargeError(
+            f'solver="cvxpylayers" would need about {needed / 1e9:,.1f} GB of memory for '
+            f"{samples:,} problem(s) with {users:,} users and up to {int(masks.sum(-1).max())} "
+            f'candidate BSs each, and its limit is {MEMORY_LIMIT_GB} GB: use solver="dual"'
+        )
+
+
+def _solve_one(
+    antennas: tuple[int, ...],
+    whole_beam: bool,
+    candidates: Tensor,
+    links: Tensor,
+    quadratic: Tensor,
+    linear: Tensor,
+    loading: Tensor,
+    costs: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Beams ``[K, M]`` and multipliers ``[2L]``. Masks and ``loading`` are ``[K, L]``."""
+    multipliers = costs.new_zeros(2 * len(antennas))
+    if not links.any():
+        # Zeros that depend on every input, so that the gradients are zero rather than missing.
+        return 0 * linear + (0 * loading).sum() + (0 * costs).sum(), multipliers
+
+    program = _LAYERS.get(antennas, candidates, whole_beam)
+    pattern = program.pattern
+    # A removed link keeps its unknowns, with a unit curvature of their own and nothing to gain.
+    live = links.gather(1, pattern.stations) & pattern.filled
+    diagonal = torch.where(live, loading.gather(1, pattern.stations), 1)
+    parts = torch.view_as_real(linear).flatten(1)
+    sample = Sample(
+        pattern,
+        quadratic=_blocks(quadratic, pattern, live) + diagonal.diag_embed(),
+        linear=parts.gather(1, pattern.columns) * live,
+        costs=costs[pattern.term_cost] * live.flatten()[pattern.term_entry],
+    )
+    packed, multipliers[pattern.constraints] = optimum(program, sample)
+    beams = torch.zeros_like(parts).scatter(1, pattern.columns, packed * live)
+    return torch.view_as_complex(beams.unflatten(1, (-1, 2))), multipliers
+
+
+def _blocks(quadratic: Tensor, pattern: Pattern, live: Tensor) -> Tensor:
+    """Each user's part of A, as the real ``[K, W, W]`` that acts on its ``live`` entries."""
+    rotation = quadratic.real.new_tensor([[0, -1], [1, 0]])
+    lifted = torch.kron(quadratic.real.contiguous(), -rotation @ rotation)
+    lifted = lifted + torch.kron(quadratic.imag.contiguous(), rotation)
+    blocks = lifted[pattern.columns[:, :, None], pattern.columns[:, None]]
+    return blocks * (live[:, :, None] & live[:, None])

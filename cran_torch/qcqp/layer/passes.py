@@ -1,0 +1,94 @@
+"""The passes through the layer that solve one sample, and the one that differentiates it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ...support.errors import SolverError
+from .program import Program, Settings, clarabel, exclusive, scs
+from .sample import Estimate, Sample
+
+# Rough passes find the scaling. They stop at this duality gap, relative to the stake.
+ROUGH = (clarabel(1e-6),) * 4
+ROUGH_GAP = 1e-3
+# Fine passes stop at this error in the beams, or else the best of them is the answer.
+FINE = (scs(1e-12), clarabel(1e-12), scs(1e-12))
+FINE_ERROR = 1e-8
+# A duality gap above this, relative to the objective, is a failure.
+WORST_GAP = 1e-8
+# An objective below this is lost in underflow.
+_LEAST_SIZE = 1e-250
+
+
+def optimum(program: Program, sample: Sample) -> tuple[Tensor, Tensor]:
+    """The optimal beams ``[K, W]``, and the multipliers without gradients."""
+    guess = sample.guess()
+    if guess.size < _LEAST_SIZE:
+        return 0 * sample.linear, 0 * guess.multipliers
+    return _Checkpoint.apply(program, guess, sample.quadratic, sample.linear, sample.costs)
+
+
+def _search(
+    program: Program, sample: Sample, start: Estimate
+) -> tuple[Estimate, Estimate, Settings]:
+    """The best estimate, with the start and the settings of the pass that found it."""
+    for settings in ROUGH:
+        found = sample.improve(program, start, settings)
+        if not math.isfinite(found.gap):
+            break
+        start = found
+        if found.gap <= ROUGH_GAP * found.stake:
+            break
+
+    passes = []
+    for settings in FINE:
+        found = sample.improve(program, start, settings)
+        passes.append((found, start, settings))
+        if found.error <= FINE_ERROR:
+            break
+        if found.gap < start.gap:
+            start = found
+
+    good = [item for item in passes if item[0].gap <= WORST_GAP * start.size]
+    if not good:
+        gap = min(item[0].gap for item in passes) / start.size
+        raise SolverError(
+            f"the cvxpylayers step did not converge: its duality gap is {gap:.1e} of the "
+            f'objective, and {WORST_GAP:.0e} is allowed; try solver="dual"'
+        )
+    return min(good, key=lambda item: item[0].error)
+
+
+class _Checkpoint(torch.autograd.Function):
+    """Searches with no graph, and in backward repeats the best pass to differentiate the layer.
+
+    diffcp holds 1 GB for a step at the paper's size. This way it holds only one step at a time.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, program: Program, guess: Estimate, *data: Any) -> tuple[Tensor, Tensor]:
+        best, ctx.start, ctx.settings = _search(program, Sample(program.pattern, *data), guess)
+        ctx.program = program
+        ctx.save_for_backward(*data)
+        ctx.mark_non_differentiable(best.multipliers)
+        return best.beams, best.multipliers
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        if not cotangent.any() or not cotangent.isfinite().all():
+            # Zeros need no solve. NaN passes through, as it does in any torch function.
+            fill = float(0 * cotangent.sum())
+            return None, None, *(torch.full_like(values, fill) for values in ctx.saved_tensors)
+        data = [values.detach().requires_grad_() for values in ctx.saved_tensors]
+        with torch.enable_grad():
+            again = Sample(ctx.program.pattern, *data).improve(ctx.program, ctx.start, ctx.settings)
+        if again.gap <= WORST_GAP * again.size:
+            with exclusive():
+                gradients = torch.autograd.grad(again.beams, data, cotangent)
+            if all(values.isfinite().all() for values in gradients):
+                return None, None, *gradients
+        raise SolverError('cvxpylayers could not differentiate the step; try solver="dual"')

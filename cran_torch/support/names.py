@@ -1,0 +1,57 @@
+"""The public names and the modules that hold them, so that each loads only when it is used.
+
+A new scheme, clustering or network takes one line here. Configs then know it by its short name.
+"""
+
+from importlib import import_module
+from typing import Any
+
+VERSION = "0.2.0"
+
+SCHEMES = {
+    "NeuralWMMSE": "schemes.neural",
+    "PricedWMMSE": "schemes.priced",
+    "DynamicWMMSE": "schemes.paper",
+    "StaticWMMSE": "schemes.paper",
+    "WMMSE": "schemes.paper",
+    "UnrolledWMMSE": "schemes.unrolled",
+    "CompressedWMMSE": "schemes.compressed",
+    "MRT": "schemes.linear",
+    "ZF": "schemes.linear",
+    "RZF": "schemes.linear",
+    "GreedyZF": "schemes.linear",
+}
+CLUSTERINGS = {
+    "Biased": "clustering.biased",
+    "Disjoint": "clustering.simple",
+    "Fixed": "clustering.simple",
+    "MaxLoading": "clustering.loading",
+    "Strongest": "clustering.simple",
+}
+#: The first is the default.
+NETWORKS = {
+    "HexNetwork": "network.hexagonal",
+    "CellFreeNetwork": "network.cellfree",
+}
+_OTHERS = {
+    "History": "solution",
+    "Problem": "problem",
+    "Scheme": "iteration.scheme",
+    "Solution": "solution",
+    "SolverError": "support.errors",
+    "State": "iteration.state",
+    "air_rates": "rates",
+    "evaluate": "scoring",
+    "load_channels": "network.files",
+    "mmse_receivers": "rates",
+    "mse": "rates",
+    "plot": "report.plots",
+    "random_start": "iteration.starts",
+    "simulate": "simulation",
+}
+HOMES = SCHEMES | CLUSTERINGS | NETWORKS | _OTHERS
+
+
+def load(name: str) -> Any:
+    """The public class or function of that name."""
+    return getattr(import_module(f"cran_torch.{HOMES[name]}"), name)
