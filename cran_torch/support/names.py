@@ -9,17 +9,11 @@ from typing import Any
 VERSION = "0.2.0"
 
 SCHEMES = {
-    "NeuralWMMSE": "schemes.neural",
     "PricedWMMSE": "schemes.priced",
     "DynamicWMMSE": "schemes.paper",
     "StaticWMMSE": "schemes.paper",
     "WMMSE": "schemes.paper",
     "UnrolledWMMSE": "schemes.unrolled",
-    "CompressedWMMSE": "schemes.compressed",
-    "MRT": "schemes.linear",
-    "ZF": "schemes.linear",
-    "RZF": "schemes.linear",
-    "GreedyZF": "schemes.linear",
 }
 CLUSTERINGS = {
     "Biased": "clustering.biased",
