@@ -1,1 +1,1 @@
-"""Where problems come from: the paper's network model, and users' channel files."""
+"""Where problems come from: models of networks, and users' channel files."""

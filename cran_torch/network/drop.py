@@ -1,16 +1,21 @@
 """What simulations and training need from a deployment."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..support.checks import as_real, require
+from ..support.checks import as_real, require, whole_number
 
 
 class Drop(Protocol):
-    """Users and BSs that stay in place while the fading changes from slot to slot."""
+    """Users and BSs that stay in place while the fading changes from slot to slot.
+
+    A drop whose ``problem`` holds only an estimate of the channel also has ``true_problem``, with
+    the same arguments. One with ``bs_positions_m`` and ``user_positions_m`` gets a map.
+    """
 
     @property
     def bandwidth_mhz(self) -> float:
@@ -18,6 +23,16 @@ class Drop(Protocol):
 
     def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
         """One slot's problem, with no batch axes. The same arguments give the same problem."""
+
+
+class Network(Protocol):
+    """A source of random drops.
+
+    It may have ``default_backhaul_mbps``, the limits that the command takes when given none.
+    """
+
+    def drop(self, seed: int = 0) -> Drop:
+        """The drop of this seed. The same seed gives the same drop."""
 
 
 def watts(dbm: Any) -> Any:
@@ -35,6 +50,64 @@ def backhaul_limits(backhaul_mbps: Any, bandwidth_mhz: float) -> Tensor:
 def true_problem(
     drop: Drop, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
 ) -> Problem | None:
-    """The slot's problem on the true channel, or ``None`` if the drop knows no other channel."""
+    """The slot's problem on the true channel, or ``None`` if the drop knows no other channel.
+
+    A drop says so by having no ``true_problem``, by returning ``None`` from it, or by ``exact``.
+    """
     method = getattr(drop, "true_problem", None)
-    return None if method is None else method(slot, backhaul_mbps, weights)
+    if method is None or getattr(drop, "exact", False):
+        return None
+    return method(slot, backhaul_mbps, weights)
+
+
+def knows_truth(drop: Drop) -> bool:
+    """Whether the drop has a true channel besides the one that schemes are given."""
+    return true_problem(drop) is not None
+
+
+def adapted(drop: Drop, streams: int = 1, ignore_error: bool = False) -> Drop:
+    """The drop with ``streams`` for each user, and its estimates taken as exact if asked."""
+    if whole_number("streams", streams, 1) == 1 and not ignore_error:
+        return drop
+    return AdaptedDrop(drop, int(streams), bool(ignore_error))
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptedDrop:
+    """What :func:`adapted` returns. Every other attribute is the original's."""
+
+    original: Drop
+    streams: int
+    ignore_error: bool
+
+    @property
+    def bandwidth_mhz(self) -> float:
+        """Mbps for each bit/s/Hz."""
+        return self.original.bandwidth_mhz
+
+    def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
+        """The original's problem, adapted."""
+        return self._adapt(self.original.problem(slot, backhaul_mbps, weights))
+
+    def true_problem(
+        self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
+    ) -> Problem | None:
+        """The original's true problem, with these streams."""
+        truth = true_problem(self.original, slot, backhaul_mbps, weights)
+        return None if truth is None else self._adapt(truth)
+
+    def __getattr__(self, name: str) -> Any:
+        # The original's digest would hide the adaptation from a fingerprint, and unpickling asks
+        # for attributes before there is an original.
+        if name.startswith("_") or name in ("original", "digest"):
+            raise AttributeError(name)
+        found = getattr(self.original, name)
+        if name in ("batch", "true_batch"):
+            return lambda *args, **kwargs: (p := found(*args, **kwargs)) and self._adapt(p)
+        if name == "subset":
+            return lambda indices: AdaptedDrop(found(indices), self.streams, self.ignore_error)
+        return found
+
+    def _adapt(self, problem: Problem) -> Problem:
+        changes: dict[str, Any] = {"channel_error": None} if self.ignore_error else {}
+        return problem.replace(**changes | ({"streams": self.streams} if self.streams > 1 else {}))

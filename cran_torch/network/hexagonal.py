@@ -1,17 +1,16 @@
 """The paper's two-tier network (its Table I), and random drops of users in it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import Problem, check_size
+from ..problem import check_size
 from ..support.checks import decibels, number, whole_number
 from . import geometry
-from .drop import backhaul_limits, watts
-
-_PLACEMENT, _SHADOWING, _FADING = range(3)
+from .estimation import blurred, error_share
+from .placed import PLACEMENT, SHADOWING, PlacedDrop
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,12 @@ class HexNetwork:
         fading_db: Mean power of the Rayleigh fading.
         pico_distance: Radius of the picos' ring, as a fraction of ``cell_distance_m``.
         min_distance_m: The closest that a user comes to a macro and to a pico.
+        estimation_error: Variance of the BSs' channel error, as a share of each link's mean gain.
+            The true channel is that of the same seed with no error.
     """
+
+    #: The limits of the paper's Fig. 3.
+    default_backhaul_mbps: ClassVar[tuple[float, float]] = (245.0, 70.0)
 
     cells: int = 7
     users_per_cell: int = 30
@@ -56,6 +60,7 @@ class HexNetwork:
     fading_db: float = 0.0
     pico_distance: float = 1 / 3
     min_distance_m: tuple[float, float] = (35.0, 10.0)
+    estimation_error: float = 0.0
 
     def __post_init__(self) -> None:
         if whole_number("cells", self.cells, 1) not in geometry.RINGS:
@@ -80,6 +85,10 @@ class HexNetwork:
                 "pico_distance: expected a fraction of cell_distance_m of at most 0.5, "
                 f"got {self.pico_distance:g}"
             )
+        if not error_share(self.estimation_error):
+            # The class's default then stands in, and checkpoints that predate this setting still
+            # match the network's fingerprint.
+            object.__delattr__(self, "estimation_error")
         check_size(
             1,
             self.cells * self.users_per_cell,
@@ -107,7 +116,7 @@ class HexNetwork:
         local = np.append(0, self.pico_distance * spacing * ring)
         stations = (centres[:, None] + local).ravel()
 
-        rng = np.random.default_rng([_PLACEMENT, seed])
+        rng = np.random.default_rng([PLACEMENT, seed])
         around = (geometry.cell_centres(7, spacing)[:, None] + local).ravel()
         clearance = np.tile(self._by_station(self.min_distance_m)[: 1 + picos], 7)
         count = self.cells * self.users_per_cell
@@ -118,7 +127,7 @@ class HexNetwork:
         decades = np.log10(np.abs(users[:, None] - images) / 1000)
         loss = self._by_station(self.path_loss_db)
         loss = loss + self._by_station(self.path_loss_slope_db) * decades
-        shadowing = np.random.default_rng([_SHADOWING, seed]).standard_normal(loss.shape)
+        shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal(loss.shape)
         gain_db = self.antenna_gain_dbi - loss + self.shadowing_db * shadowing
         return HexDrop(self, seed, _xy(stations), _xy(users), _xy(images), gain_db)
 
@@ -133,58 +142,38 @@ class HexNetwork:
         return np.array(pair, float)[list(self.tiers)]
 
 
-@dataclass(frozen=True, eq=False)
-class HexDrop:
-    """Users placed in a :class:`HexNetwork`.
+@dataclass(frozen=True, eq=False, repr=False)
+class HexDrop(PlacedDrop):
+    """Users placed in a :class:`HexNetwork`."""
 
-    Attributes:
-        network: The network.
-        seed: The seed of the placement, the shadowing and every slot's fading.
-        bs_positions_m: ``[L, 2]``.
-        user_positions_m: ``[K, 2]``.
-        image_positions_m: ``[K, L, 2]``, where each user sees each BS under wrap-around.
-        gain_db: ``[K, L]``, antenna gain less path loss, with shadowing.
-    """
+    tier_names = ("macro BS", "pico BS")
 
     network: HexNetwork
-    seed: int
-    bs_positions_m: NDArray
-    user_positions_m: NDArray
-    image_positions_m: NDArray
-    gain_db: NDArray
 
     @property
-    def bandwidth_mhz(self) -> float:
-        """Mbps for each bit/s/Hz."""
-        return self.network.bandwidth_mhz
+    def exact(self) -> bool:
+        """Whether the BSs know the true channel."""
+        return not self.network.estimation_error
 
-    def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
-        """One fading draw, with power in watts and ``strength_db`` in dBm before fading.
+    @property
+    def outlines_m(self) -> NDArray:
+        """``[cells, 6, 2]``, the corners of the cells."""
+        spacing = self.network.cell_distance_m
+        centres = geometry.cell_centres(self.network.cells, spacing)
+        return _xy(centres[:, None] + geometry.cell_corners(spacing))
 
-        Args:
-            slot: Which draw. Slots are independent, and the same slot gives the same channel.
-            backhaul_mbps: One limit, a pair (macro, pico), one for each BS, or ``None``.
-            weights: The paper's α, ``[K]``.
-        """
-        network = self.network
-        rng = np.random.default_rng([_FADING, self.seed, whole_number("slot", slot, 0)])
-        shape = (len(self.gain_db), network.user_antennas, sum(network.antennas))
-        fading = rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
-        amplitude = 10 ** ((self.gain_db + network.fading_db) / 20)
-        power_dbm = network._by_station(network.power_dbm)
-        backhaul = backhaul_limits(backhaul_mbps, self.bandwidth_mhz)
-        if backhaul.shape == (2,):
-            backhaul = backhaul[list(network.tiers)]
-        return Problem(
-            fading * np.repeat(amplitude, network.antennas, axis=-1)[:, None],
-            network.antennas,
-            power=watts(power_dbm),
-            noise=watts(network.noise_dbm_per_hz) * self.bandwidth_mhz * 1e6,
-            backhaul=backhaul,
-            weights=weights,
-            strength_db=power_dbm + self.gain_db,
-            tiers=network.tiers,
-        )
+    @property
+    def _power_dbm(self) -> NDArray:
+        return self.network._by_station(self.network.power_dbm)
+
+    @property
+    def _mean_gain_db(self) -> NDArray:
+        return self.gain_db + self.network.fading_db
+
+    def _estimate(self, rng: np.random.Generator, channel: NDArray) -> tuple[NDArray, NDArray]:
+        gain, share = 10 ** (self._mean_gain_db / 10), self.network.estimation_error
+        by_antenna = np.repeat(gain, self.network.antennas, axis=-1)[:, None]
+        return blurred(rng, channel, by_antenna, share), share * gain
 
 
 def _xy(points: geometry.Points) -> NDArray:

@@ -6,7 +6,7 @@ as mathtext.
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,63 +15,77 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..network import geometry
 from ..support.storage import StrPath, atomic
 
-if TYPE_CHECKING:
-    from ..network.hexagonal import HexDrop
-
-__all__ = ["cluster_map", "link_matrix", "link_powers", "new_axes", "plain", "rate_cdf", "save"]
+__all__ = [
+    "cluster_map",
+    "has_map",
+    "link_matrix",
+    "link_powers",
+    "new_axes",
+    "plain",
+    "rate_cdf",
+    "save",
+]
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
-_TIERS = (("macro", "^", 110), ("pico", "s", 36))
+_MARKERS = (("^", 110), ("s", 36), ("D", 28), ("v", 36))
 
 
-def cluster_map(drop: "HexDrop", clusters: Any = None, title: str = "") -> Figure:
+def has_map(drop: Any) -> bool:
+    """Whether the drop says where its BSs and users are."""
+    names = ("bs_positions_m", "user_positions_m")
+    return all(getattr(drop, name, None) is not None for name in names)
+
+
+def cluster_map(drop: Any, clusters: Any = None, title: str = "") -> Figure:
     """Cells, BSs, users and the serving links.
 
     A link that wraps round is dashed, and ends at the image of its BS outside the cells.
 
     Args:
-        drop: The positions.
+        drop: It has ``bs_positions_m`` and ``user_positions_m``. It may have
+            ``image_positions_m``, ``tiers``, ``tier_names``, and polygons in ``outlines_m``.
         clusters: ``[K, L]``, true or above one half on the links to draw. ``None`` draws none.
         title: The title.
     """
-    network, users, stations = drop.network, drop.user_positions_m, drop.bs_positions_m
-    links = np.zeros(drop.gain_db.shape, bool) if clusters is None else _array(clusters) > 0.5
-    if links.shape != drop.gain_db.shape:
-        raise ValueError(
-            f"clusters: expected shape {list(drop.gain_db.shape)}, got {list(links.shape)}"
-        )
-    side = 7.0 * max(1, network.cells / 7) ** 0.25
-    figure, axes = new_axes("x (m)", "y (m)", title, size=(side, side + 0.4))
-    axes.set_aspect("equal")
-    axes.grid(False)
-    corners = geometry.cell_centres(network.cells, network.cell_distance_m)[:, None]
-    corners = corners + geometry.cell_corners(network.cell_distance_m)
-    cells = list(np.stack([corners.real, corners.imag], -1))
-    axes.add_collection(PolyCollection(cells, facecolors="#F6F6F6", edgecolors="#C8C8C8"))
+    users, stations = _points(drop, "user_positions_m"), _points(drop, "bs_positions_m")
+    shape = (len(users), len(stations))
+    links = np.zeros(shape, bool) if clusters is None else _array(clusters) > 0.5
+    if links.shape != shape:
+        raise ValueError(f"clusters: expected shape {list(shape)}, got {list(links.shape)}")
+    images = _array(getattr(drop, "image_positions_m", stations))[..., :2]
+    images = np.broadcast_to(images, (*shape, 2))
+    outlines = list(getattr(drop, "outlines_m", ()))
+    tiers = getattr(drop, "tiers", None)
+    tiers = np.zeros(len(stations), int) if tiers is None else _array(tiers).astype(int)
+    names = dict(enumerate(getattr(drop, "tier_names", () if tiers.any() else ("BS",))))
 
-    scale = min(1, 7 / network.cells) ** 0.5
-    wrapped = ~np.isclose(drop.image_positions_m, stations).all(-1)
+    side = 7.0 * max(1, len(outlines) / 7) ** 0.25
+    figure, axes = new_axes("x (m)", "y (m)", title, size=(side, side + 0.4))
+    axes.set_aspect("equal", "box" if len(outlines) > 1 else "datalim")
+    axes.grid(False)
+    axes.add_collection(PolyCollection(outlines, facecolors="#F6F6F6", edgecolors="#C8C8C8"))
+
+    scale = min(1, 28 / len(stations)) ** 0.5
+    wrapped = ~np.isclose(images, stations, rtol=0, atol=1e-6).all(-1)
     # A dense web of links fades, so that the users and BSs still show through it.
-    alpha = min(0.7, max(0.02, 25 * network.cells / max(1, links.sum())))
-    for tier, (name, marker, size) in enumerate(_TIERS):
-        members, colour = np.array(network.tiers) == tier, COLOURS[tier]
-        if not members.any():
-            continue
+    alpha = min(0.7, max(0.02, 25 * max(7, len(outlines)) / max(1, links.sum())))
+    for tier in np.unique(tiers):
+        members, colour = tiers == tier, COLOURS[tier % len(COLOURS)]
+        marker, size = _MARKERS[tier % len(_MARKERS)]
         style: dict[str, Any] = {"marker": marker, "s": size * scale, "zorder": 4}
-        _dots(axes, stations[members], c=colour, ec="white", label=f"{name} BS", **style)
-        images = drop.image_positions_m[links & members & wrapped]
-        _dots(axes, images, fc="white", ec=colour, **style)
+        name = plain(names.get(tier, f"tier {tier} BS"))
+        _dots(axes, stations[members], c=colour, ec="white", label=name, **style)
+        _dots(axes, images[links & members & wrapped], fc="white", ec=colour, **style)
         for chosen, dashes in ((~wrapped, "-"), (wrapped, "--")):
             user, station = np.nonzero(links & members & chosen)
-            ends = list(np.stack([users[user], drop.image_positions_m[user, station]], 1))
+            ends = list(np.stack([users[user], images[user, station]], 1))
             axes.add_collection(LineCollection(ends, colors=colour, lw=0.9, ls=dashes, alpha=alpha))
 
-    served = links.any(-1)
+    served, scale = links.any(-1), min(1, 210 / len(users)) ** 0.5
     if served.any():
         _dots(axes, users[served], s=16 * scale, c="#222222", zorder=3, label="served user")
     if not served.all():
@@ -168,6 +182,13 @@ def save(figure: Figure, path: StrPath) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     with atomic(path) as file:
         figure.savefig(file, format=Path(path).suffix.lstrip("."))
+
+
+def _points(drop: Any, name: str) -> NDArray:
+    points = _array(getattr(drop, name))
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise ValueError(f"{name}: expected rows of x and y, got shape {list(points.shape)}")
+    return points[:, :2]
 
 
 def _dots(axes: Axes, points: NDArray, **style: Any) -> None:

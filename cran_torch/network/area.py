@@ -1,0 +1,79 @@
+"""A rectangular area, which may wrap around. Points are rows of x and y, in metres."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..support.checks import as_real, brief
+
+DEFAULT_SIDE_M = 1000.0
+
+
+class Area(NamedTuple):
+    """The rectangle from the corner ``low`` to the corner ``high``."""
+
+    low: NDArray
+    high: NDArray
+    wrapped: bool
+
+    @property
+    def corners(self) -> NDArray:
+        """``[4, 2]``, anticlockwise."""
+        return np.where([[0, 0], [1, 0], [1, 1], [0, 1]], self.high, self.low)
+
+    def scatter(self, rng: np.random.Generator, count: int) -> NDArray:
+        """``[count, 2]``, uniform."""
+        return rng.uniform(self.low, self.high, (count, 2))
+
+    def nearest_images(self, users: NDArray, stations: NDArray) -> NDArray:
+        """Of each BS's images under wrap-around, the nearest to each user, ``[K, L, 2]``."""
+        size = self.high - self.low
+        return stations + self.wrapped * size * np.round((users[:, None] - stations) / size)
+
+
+def area_of(area_m: Any, wrap_around: Any, own: Mapping[str, NDArray]) -> Area:
+    """The area that a network's arguments mean, given the user's ``own`` positions by name."""
+    if wrap_around not in (None, True, False):
+        raise ValueError(f"wrap_around: expected true, false or None, got {wrap_around!r}")
+    wrapped = not own if wrap_around is None else bool(wrap_around)
+    if area_m is None and own:
+        if wrapped:
+            raise ValueError(
+                "wrap_around: with positions of your own, expected area_m too, "
+                "to say where the edges are"
+            )
+        return Area(*_around(np.concatenate(list(own.values()))), wrapped)
+    low, high = _rectangle(DEFAULT_SIDE_M if area_m is None else area_m)
+    for name, points in own.items():
+        for x, y in points[((points < low) | (points > high)).any(-1)]:
+            raise ValueError(
+                f"{name}: ({x:.10g}, {y:.10g}) is outside area_m, which has x from {low[0]:.10g} "
+                f"to {high[0]:.10g} and y from {low[1]:.10g} to {high[1]:.10g}; leave area_m out, "
+                "or give it as left, bottom, right and top"
+            )
+    return Area(low, high, wrapped)
+
+
+def _rectangle(area_m: Any) -> tuple[NDArray, NDArray]:
+    values = np.atleast_1d(as_real("area_m", area_m).double().numpy(force=True))
+    if values.shape in ((1,), (2,), (4,)) and np.isfinite(values).all() and area_m is not True:
+        low, high = values.reshape(2, 2) if len(values) == 4 else (np.zeros(2), values * np.ones(2))
+        if (high > low).all():
+            return low, high
+    raise ValueError(
+        "area_m: expected a side, a width and height, or left, bottom, right and top, "
+        f"with room between them, got {brief(area_m)}"
+    )
+
+
+def _around(points: NDArray) -> tuple[NDArray, NDArray]:
+    """The points' bounding box with a margin of half their spacing, as a grid's cells have."""
+    from scipy.spatial import KDTree
+
+    points = np.unique(points, axis=0)
+    spacing = DEFAULT_SIDE_M
+    if len(points) > 1:
+        spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])
+    return points.min(0) - spacing / 2, points.max(0) + spacing / 2

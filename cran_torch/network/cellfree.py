@@ -1,0 +1,190 @@
+"""A cell-free network: many small APs, and channels that are estimated from shared pilots."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..problem import check_size
+from ..support.checks import check_memory, decibels, number, whole_number
+from .area import Area, area_of
+from .drop import watts
+from .estimation import assign_pilots, pilot_estimate
+from .placed import PLACEMENT, SHADOWING, STATIONS, PlacedDrop
+from .positions import positions
+
+
+@dataclass(frozen=True)
+class CellFreeNetwork:
+    """Access points (APs) and users, uniform in a rectangle or at positions of your own.
+
+    The defaults are the running example of Demir, Björnson and Sanguinetti's *Foundations of
+    User-Centric Cell-Free Massive MIMO* (2021), but an AP's antennas fade independently.
+
+    Args:
+        aps: APs. With ``ap_positions_m``, their number.
+        ap_antennas: Antennas of an AP.
+        users: Users. With ``user_positions_m``, their number.
+        pilots: Orthogonal pilots, which the users share. ``None`` gives exact channels.
+        ap_positions_m: Your own APs: rows of x and y in metres, or a CSV file of them.
+        user_positions_m: Your own users, in the same way.
+        user_antennas: Antennas of a user. Each pilot then has one orthogonal sequence for each.
+        area_m: Where APs and users are drawn: a side, a width and height, or left, bottom, right
+            and top. By default a 1 km square, or else the rectangle round your own positions,
+            with a margin of half their spacing.
+        wrap_around: Whether opposite edges of the area meet. By default they do, unless you give
+            positions.
+        height_m: Height of the APs above the users. A link shorter than 1 m counts as 1 m.
+        power_dbm: Power budget of an AP. The default is 200 mW.
+        pilot_power_dbm: Power of a user's pilot.
+        bandwidth_mhz: Channel bandwidth.
+        thermal_noise_dbm_per_hz: Noise density, before the noise figure.
+        noise_figure_db: Noise figure of the APs and the users.
+        path_loss_db: Path loss at 1 m.
+        path_loss_slope_db: Further path loss for each tenfold distance.
+        shadowing_db: Standard deviation of the log-normal shadowing, independent between APs.
+        decorrelation_m: Distance between two users that halves their shadowing's correlation.
+            With 0 it is independent.
+    """
+
+    default_backhaul_mbps: ClassVar[float] = math.inf
+
+    aps: int = 100
+    ap_antennas: int = 4
+    users: int = 40
+    pilots: int | None = 10
+    ap_positions_m: Any = None
+    user_positions_m: Any = None
+    user_antennas: int = 1
+    area_m: float | tuple[float, ...] | None = None
+    wrap_around: bool | None = None
+    height_m: float = 10.0
+    power_dbm: float = 10 * math.log10(200)
+    pilot_power_dbm: float = 20.0
+    bandwidth_mhz: float = 20.0
+    thermal_noise_dbm_per_hz: float = -174.0
+    noise_figure_db: float = 7.0
+    path_loss_db: float = 30.5
+    path_loss_slope_db: float = 36.7
+    shadowing_db: float = 4.0
+    decorrelation_m: float = 9.0
+
+    def __post_init__(self) -> None:
+        for name in ("aps", "ap_antennas", "users", "user_antennas"):
+            whole_number(name, getattr(self, name), 1)
+        if self.pilots is not None:
+            whole_number("pilots", self.pilots, 1)
+        for name in vars(self):
+            if "_db" in name:
+                decibels(name, getattr(self, name))
+        for name in ("height_m", "noise_figure_db", "shadowing_db", "decorrelation_m"):
+            number(name, getattr(self, name), 0)
+        for name in ("path_loss_db", "path_loss_slope_db"):
+            if getattr(self, name) < 0:
+                raise ValueError(f"{name}: expected a loss, not a gain: drop the minus sign")
+        number("bandwidth_mhz", self.bandwidth_mhz, 0, strict=True)
+        self._take_positions("ap_positions_m", "aps")
+        self._take_positions("user_positions_m", "users")
+        transmit = self.aps * self.ap_antennas
+        check_size(1, self.users, self.user_antennas, transmit, stations=self.aps)
+        check_memory(f"the shadowing of {self.users:,} users", 64 * self.users**2, "use fewer")
+        self._area()
+        if np.ndim(self.area_m):
+            object.__setattr__(self, "area_m", tuple(np.asarray(self.area_m, float).tolist()))
+
+    @property
+    def tiers(self) -> tuple[int, ...]:
+        """0 for each AP."""
+        return (0,) * self.aps
+
+    @property
+    def antennas(self) -> tuple[int, ...]:
+        """The antennas of each AP."""
+        return (self.ap_antennas,) * self.aps
+
+    @property
+    def noise_dbm_per_hz(self) -> float:
+        """Noise density, with the noise figure."""
+        return self.thermal_noise_dbm_per_hz + self.noise_figure_db
+
+    def drop(self, seed: int = 0) -> "CellFreeDrop":
+        """Place the APs and users that have no positions, draw the shadowing and assign pilots."""
+        seed, area = whole_number("seed", seed, 0), self._area()
+
+        def place(own: Any, count: int, stream: int) -> NDArray:
+            rng = np.random.default_rng([stream, seed])
+            return area.scatter(rng, count) if own is None else np.array(own)
+
+        aps = place(self.ap_positions_m, self.aps, STATIONS)
+        users = place(self.user_positions_m, self.users, PLACEMENT)
+        images = area.nearest_images(users, aps)
+        distance = np.hypot(np.linalg.norm(users[:, None] - images, axis=-1), self.height_m)
+        loss = self.path_loss_db + self.path_loss_slope_db * np.log10(distance.clip(min=1))
+        shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal(loss.shape)
+        if self.decorrelation_m:
+            apart = np.linalg.norm(users[:, None] - area.nearest_images(users, users), axis=-1)
+            shadowing = _root(2 ** (-apart / self.decorrelation_m)) @ shadowing
+        gain_db = self.shadowing_db * shadowing - loss
+        pilot = None if self.pilots is None else assign_pilots(10 ** (gain_db / 10), self.pilots)
+        return CellFreeDrop(self, seed, aps, users, images, gain_db, pilot)
+
+    def _take_positions(self, name: str, counted: str) -> None:
+        """Hold the positions by value, so that the network is hashable and needs its file once."""
+        if getattr(self, name) is None:
+            return
+        points, count = positions(name, getattr(self, name)), getattr(self, counted)
+        if count not in (len(points), getattr(CellFreeNetwork, counted)):
+            raise ValueError(
+                f"{counted}: expected {len(points)}, the number in {name}, got {count}; "
+                "give only one of the two"
+            )
+        object.__setattr__(self, name, tuple(map(tuple, points.tolist())))
+        object.__setattr__(self, counted, len(points))
+
+    def _area(self) -> Area:
+        own = {name: getattr(self, name) for name in ("ap_positions_m", "user_positions_m")}
+        given = {name: np.array(points) for name, points in own.items() if points is not None}
+        return area_of(self.area_m, self.wrap_around, given)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CellFreeDrop(PlacedDrop):
+    """APs and users placed in a :class:`CellFreeNetwork`.
+
+    Attributes:
+        user_pilots: ``[K]``, each user's pilot, or ``None`` if the channels are exact.
+    """
+
+    tier_names = ("AP",)
+
+    network: CellFreeNetwork
+    user_pilots: NDArray | None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the APs know the true channel."""
+        return self.user_pilots is None
+
+    @property
+    def outlines_m(self) -> NDArray:
+        """``[1, 4, 2]``, the corners of the area."""
+        return self.network._area().corners[None]
+
+    @property
+    def _power_dbm(self) -> NDArray:
+        return np.full(self.network.aps, self.network.power_dbm, float)
+
+    def _estimate(self, rng: np.random.Generator, channel: NDArray) -> tuple[NDArray, NDArray]:
+        assert self.user_pilots is not None
+        noise = self._noise / (watts(self.network.pilot_power_dbm) * self.network.pilots)
+        return pilot_estimate(rng, channel, 10 ** (self.gain_db / 10), self.user_pilots, noise)
+
+
+def _root(correlation: NDArray) -> NDArray:
+    """R with R Rᵀ = ``correlation``, which users in one place make singular."""
+    values, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    # Wrapped distances in a small area are not quite a valid correlation. This keeps the variance.
+    return root / np.linalg.norm(root, axis=-1, keepdims=True)
