@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..problem import check_size
 from ..support.checks import check_memory, decibels, number, whole_number
@@ -55,8 +56,8 @@ class CellFreeNetwork:
     ap_antennas: int = 4
     users: int = 40
     pilots: int | None = 10
-    ap_positions_m: Any = None
-    user_positions_m: Any = None
+    ap_positions_m: ArrayLike | PathLike | None = None
+    user_positions_m: ArrayLike | PathLike | None = None
     user_antennas: int = 1
     area_m: float | tuple[float, ...] | None = None
     wrap_around: bool | None = None

@@ -24,7 +24,7 @@ def error_share(value: Any) -> float:
 
 
 def blurred(rng: np.random.Generator, channel: NDArray, gain: NDArray, share: float) -> NDArray:
-    """An estimate of ``channel``, whose entries have variance ``gain``, that misses ``share`` of it.
+    """An estimate of ``channel`` that misses ``share`` of its entries' variance ``gain``.
 
     This is the MMSE estimate from the channel plus noise of variance gain · share / (1 − share).
     """
