@@ -25,10 +25,8 @@ _DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _HEIGHTS = {"z", "height", "altitude", "elevation"}
 # A number, by its decimal mark. The other mark, a space or an apostrophe may group thousands.
 _NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?(e[+-]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
+    ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([, ']\d{3})+|(?=\.\d))(\.\d*)?(e[+-]?\d+)?"),
+    ",": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d+)?(e[+-]?\d+)?"),
 }
 
 
@@ -101,21 +99,33 @@ def _text(data: bytes) -> str:
 def _table(text: str) -> tuple[str, list[Row]]:
     """The delimiter, and the lines that hold anything, as cells padded to one width."""
     tables = {}
-    for delimiter in "\t;|, ":
+    for delimiter in "\t;| ,":
         reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         tables[delimiter] = [(line, cells) for line, cells in rows if any(cells)]
-    # A decimal comma splits every line too, so the rarer delimiters come first in a tie.
+    # A decimal comma splits every line too, so in a tie the comma comes last.
     delimiter = max(tables, key=lambda mark: sum(_is_data(cells) for _, cells in tables[mark]))
-    # A line that starts with # is a comment, unless it is NumPy's header or a numbered row.
-    rows = [
-        (line, cells)
-        for line, cells in tables[delimiter]
-        if not cells[0].startswith("#") or _named_columns(cells) or re.match(r"#\w", cells[0])
-    ]
-    rows = [(line, cells[cells[0] == "#" and delimiter == " " :]) for line, cells in rows]
+    rows = _uncommented(tables[delimiter])
+    if delimiter == " ":
+        # Spaces mark no empty cell and may be part of a name, so only full lines can be trusted.
+        rows = [(line, [cell for cell in cells if cell not in ("", "#")]) for line, cells in rows]
+        if len({len(cells) for _, cells in rows if _is_data(cells) or _named_columns(cells)}) > 1:
+            raise ValueError("its lines differ in their number of words: part columns by commas")
     width = max((len(cells) for _, cells in rows), default=0)
     return delimiter, [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def _uncommented(rows: list[Row]) -> list[Row]:
+    """Without the lines that start with #, but for NumPy's header and names such as #1."""
+    data = [(line, cells[0]) for line, cells in rows if _is_data(cells)]
+    numbered = [line for line, first in data if re.match(r"#\w", first)]
+    if 0 < len(numbered) < len(data):
+        raise ValueError(f"line {numbered[0]} may be a comment or a position: delete it or its #")
+    return [
+        (line, cells)
+        for line, cells in rows
+        if not cells[0].startswith("#") or line in numbered or _named_columns(cells)
+    ]
 
 
 def _named_columns(cells: list[str]) -> list[int]:
@@ -140,7 +150,8 @@ def _unnamed_columns(rows: list[Row], start: int) -> list[int]:
             raise ValueError(f"line {line}: expected two numbers, x and y")
     if start and all(rows[start - 1][1][column] for column in columns):
         names = " and ".join(repr(rows[start - 1][1][column]) for column in columns)
-        if not re.fullmatch(r"'(\w*)1' and '\1[2]'", names):
+        # MATLAB heads unnamed columns Var1 and Var2.
+        if not re.fullmatch(r"'(\w*)1' and '(\1)2'", names):
             raise ValueError(f"cannot tell whether {names} are x and y: head the columns x and y")
     return columns
 
@@ -183,7 +194,7 @@ def _numbers(rows: list[Row], delimiter: str) -> NDArray:
             raise ValueError(
                 f"line {line}: expected a number of metres such as 12{mark}5, got {got}"
             )
-    if np.isfinite(readings[","]).all():
+    if all(np.isfinite(values).all() for values in readings.values()):
         for (line, cell), point, comma in zip(cells, *readings.values(), strict=True):
             # Only a program's own decimal points come with commas or spaces between the columns.
             if point != comma and ("," in cell or delimiter == ";"):

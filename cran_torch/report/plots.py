@@ -4,6 +4,7 @@ Arguments may be tensors, arrays or lists. Titles and labels are shown as they a
 as mathtext.
 """
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from ..problem import Problem
+from ..slots import sum_by_station
+from ..solution import Solution
 from ..support.storage import StrPath, atomic
 
 __all__ = [
@@ -26,12 +30,49 @@ __all__ = [
     "plain",
     "rate_cdf",
     "save",
+    "solution_figure",
+    "strength_matrix",
 ]
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = (("^", 110), ("s", 36), ("D", 28), ("v", 36))
+
+
+class NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot has never been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
+
+
+def solution_figure(drop: Any, solution: Solution, title: str | None = None) -> Figure:
+    """A solution's links on the drop's map, or as a matrix if it has none or is a problem.
+
+    Of a batch it draws the first sample, and the title says so.
+    """
+    batch = solution.clusters.shape[:-2]
+    clusters = solution.clusters[(0,) * len(batch)]
+    if title is None:
+        served, links = int(clusters.any(-1).sum()), int(clusters.sum())
+        title = f"Users served: {served} of {len(clusters)}. Links: {links}"
+    title += f", first of {batch.numel():,} samples" * (batch.numel() > 1)
+    if has_map(drop):
+        return cluster_map(drop, clusters, title)
+    problem = _problem(drop)
+    beams = solution.beamformers[(0,) * len(batch)].detach()
+    sizes = (*problem.strength_db.shape[-2:], sum(problem.antennas))
+    if sizes != (*clusters.shape, beams.shape[-1]):
+        raise ValueError(
+            f"solution: expected one for this drop's users, BSs and antennas {list(sizes)}, "
+            f"got one for {[*clusters.shape, beams.shape[-1]]}"
+        )
+    by_antenna = beams.abs().square().reshape(len(beams), -1, beams.shape[-1]).sum(1)
+    budget = problem.power[(0,) * len(problem.batch_shape)].to(beams.device)
+    shares = sum_by_station(by_antenna, problem.antennas) / budget
+    return link_matrix(shares.where(clusters, 0), title)
 
 
 def has_map(drop: Any) -> bool:
@@ -105,15 +146,16 @@ def link_matrix(link_power: Any, title: str = "") -> Figure:
         link_power: ``[K, L]``, each link's share of its BS's budget, and 0 where there is no link.
         title: The title.
     """
-    shares = _array(link_power)
-    figure, axes = new_axes("user", "BS", title, size=(8, min(7, 2.6 + 0.12 * shares.shape[1])))
-    axes.grid(False)
-    decibels = 10 * np.ma.log10(shares.T)
-    image = axes.imshow(decibels, aspect="auto", interpolation="nearest", vmin=-40, vmax=0)
-    figure.colorbar(image, label="share of the BS's power (dB)", extend="min")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return figure
+    decibels = 10 * np.ma.log10(_array(link_power))
+    return _matrix(decibels, "share of the BS's power (dB)", title)
+
+
+def strength_matrix(drop: Any) -> Figure:
+    """The links' strengths in a drop's first slot or a problem's first sample."""
+    strength = _problem(drop).strength_db
+    decibels = np.ma.masked_invalid(_array(strength[(0,) * (strength.ndim - 2)]))
+    best = decibels.max() if decibels.count() else 0
+    return _matrix(decibels - best, "link strength (dB of the strongest)", depth=80)
 
 
 def rate_cdf(rates: Mapping[str, Any], title: str = "", unit: str = "Mbps") -> Figure:
@@ -164,7 +206,7 @@ def new_axes(
     xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.4)
 ) -> tuple[Figure, Axes]:
     """An empty plot in the style of the others."""
-    figure = Figure(figsize=size, dpi=120, layout="constrained")
+    figure = NotebookFigure(figsize=size, dpi=120, layout="constrained")
     axes = figure.subplots()
     axes.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     axes.set_title(plain(title), fontsize=11)
@@ -182,6 +224,20 @@ def save(figure: Figure, path: StrPath) -> None:
     """Write a figure atomically, in the format of the path's suffix."""
     with atomic(path) as file:
         figure.savefig(file, format=Path(path).suffix.lstrip("."))
+
+
+def _matrix(decibels: NDArray, label: str, title: str = "", depth: float = 40) -> Figure:
+    figure, axes = new_axes("user", "BS", title, size=(8, min(7, 2.6 + 0.12 * decibels.shape[1])))
+    axes.grid(False)
+    image = axes.imshow(decibels.T, aspect="auto", interpolation="nearest", vmin=-depth, vmax=0)
+    figure.colorbar(image, label=label, extend="min")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
+def _problem(drop: Any) -> Problem:
+    return drop if isinstance(drop, Problem) else drop.problem(0, None, None)
 
 
 def _points(drop: Any, name: str) -> NDArray:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.collections import LineCollection
@@ -43,3 +45,42 @@ def test_link_powers_leave_out_links_that_never_live(tmp_path):
     labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert labels == ["a", plots.plain(NOT_MATHS), "threshold"]
     plots.save(figure, tmp_path / "links.png")
+
+
+def drawn_links(figure):
+    lines = [item for item in figure.axes[0].collections if isinstance(item, LineCollection)]
+    return sorted(ends.ravel().tolist() for item in lines for ends in item.get_segments())
+
+
+def test_plot_maps_any_drop_with_positions_and_shows_in_a_notebook():
+    model = ct.CellFreeNetwork(aps=4, users=3, pilots=None, area_m=200, wrap_around=False).drop()
+    users, stations = model.user_positions_m, model.bs_positions_m
+    own = SimpleNamespace(
+        problem=model.problem, bs_positions_m=stations.tolist(), user_positions_m=users.tolist()
+    )
+    solution = ct.WMMSE(ct.Strongest(2), iterations=2)(model.problem())
+    expected = sorted([*users[k], *stations[b]] for k, b in solution.clusters.nonzero().tolist())
+    assert drawn_links(ct.plot(model, solution)) == drawn_links(ct.plot(own, solution)) == expected
+    figure = ct.plot(model, title=NOT_MATHS)
+    assert drawn_links(figure) == []
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_plot_gives_a_matrix_without_positions():
+    problem = ct.Problem([[[[1, 0]], [[0, 0.1]]]] * 3, (1, 1), power=4)
+    figure = ct.plot(problem, ct.evaluate(problem, [[[2, 0], [0, 0.2]]] * 3))
+    assert figure.axes[0].images[0].get_array().round(9).tolist() == [[0, None], [None, -20]]
+    assert "first of 3 samples" in figure.axes[0].get_title()
+    strengths = ct.plot(SimpleNamespace(problem=lambda *_: problem)).axes[0].images[0]
+    assert strengths.get_array().round(9).tolist() == [[0, None], [None, -20]]
+
+
+def test_plot_gives_the_cdf_of_results_and_refuses_the_rest():
+    network = ct.HexNetwork(cells=1, users_per_cell=3)
+    scheme, drop = ct.WMMSE(iterations=2), network.drop()
+    result, solution = ct.simulate(scheme, drop, slots=2), scheme(drop.problem())
+    assert "rate" in ct.plot(result).axes[0].get_xlabel()
+    other = ct.HexNetwork(cells=1, users_per_cell=4).drop().problem()
+    for wrong in ([solution], [network], [drop, result], [result, solution], [other, solution]):
+        with pytest.raises(ValueError, match="expected"):
+            ct.plot(*wrong)
