@@ -10,8 +10,8 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from .. import __version__
 from ..support.errors import SolverError
+from ..support.names import VERSION
 
 __all__ = ["main"]
 
@@ -74,7 +74,7 @@ def _dispatch(words: list[str]) -> int:
         print(_HELP.format(commands="\n".join(rows)))
         return 0
     if words[0] == "--version":
-        print(f"cran-torch {__version__}")
+        print(f"cran-torch {VERSION}")
         return 0
 
     from ..config.settings import known

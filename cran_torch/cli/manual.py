@@ -1,4 +1,4 @@
-"""Help text: a subcommand's flags, and the arguments of schemes, clusterings and the network."""
+"""Help text: a subcommand's flags, and the arguments of schemes, clusterings and networks."""
 
 import argparse
 import json
@@ -7,7 +7,7 @@ from typing import Any
 
 from jsonargparse import DefaultHelpFormatter
 
-import cran_torch
+from ..support import names
 
 
 class Formatter(DefaultHelpFormatter):
@@ -32,24 +32,23 @@ class Formatter(DefaultHelpFormatter):
         return f"{text} Default: {_shown(default)}.".strip()
 
 
-def class_help(setting: str, path: list[str], name: Any) -> str:
+def class_help(keys: list[str], name: Any) -> str:
     """What ``--network.help``, ``--scheme.help`` and ``--scheme.clustering.help`` print."""
     from docstring_parser import parse
-    from torch import nn
 
     from ..config import specs
 
-    where = ".".join([setting, *path])
-    base = nn.Module if path else cran_torch.Scheme
-    if setting == "scheme" and name is None:
-        kinds = {name: getattr(cran_torch, name) for name in specs.short_names(base)}
+    where, role = ".".join(keys), keys[-1] if keys[-1] in specs.ROLES else "module"
+    if name is None:
         rows = [
-            f"  {name:<16}{parse(kind.__doc__).short_description}" for name, kind in kinds.items()
+            f"  {short:<17}{parse(names.load(short).__doc__).short_description}"
+            for short in specs.ROLES[role][0]
         ]
-        return "\n".join([f"--{where} NAME", *rows, f"`--{where}.help NAME` lists one's settings."])
-    kind = cran_torch.HexNetwork
-    if setting == "scheme":
-        kind = specs.find_class(str(name), base, where)  # type: ignore[assignment]
+        rows = [f"--{where} NAME", *rows, f"`--{where}.help NAME` lists one's settings."]
+        if role == "network":
+            rows += ["", f"The default is {class_help(keys, specs.DEFAULT_NETWORK)}"]
+        return "\n".join(rows)
+    kind = specs.find_class(str(name), role, where)
     notes = {
         item.arg_name: item.description
         for owner in reversed(kind.__mro__)
@@ -65,21 +64,14 @@ def class_help(setting: str, path: list[str], name: Any) -> str:
 
 
 def nested_keys() -> list[str]:
-    """The dotted names of the network's and the built-in classes' settings."""
-    from torch import nn
+    """The dotted names of the settings of the package's classes."""
+    from ..config.specs import ROLES, parameters
 
-    from ..config.specs import parameters, short_names
-
-    homes = {
-        "network": ["HexNetwork"],
-        "scheme": short_names(cran_torch.Scheme),
-        "scheme.clustering": short_names(nn.Module),
-    }
     return [
         f"{home}.{key}"
-        for home, names in homes.items()
-        for name in names
-        for key in parameters(getattr(cran_torch, name))
+        for home in ("network", "scheme", "scheme.clustering")
+        for name in ROLES[home.rpartition(".")[2]][0]
+        for key in parameters(names.load(name))
     ]
 
 

@@ -6,6 +6,9 @@ A flag's default is ``None`` where it matters whether the user gave it.
 from __future__ import annotations
 
 import math
+import os
+import re
+import shlex
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,17 +16,14 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-import cran_torch as ct
-
 from ..config.files import dump_config
+from ..config.settings import checked, fold
+from ..support.names import NETWORKS
 
 if TYPE_CHECKING:
     from ..config.specs import Spec
-    from ..network.recorded import RecordedDrop
 
 Numbers = float | list[float]
-
-FIG3_BACKHAUL_MBPS = (245.0, 70.0)
 
 # Flag: type, metavar, help. The names are those of load_channels' and RecordedDrop's arguments.
 _READING: dict[str, tuple[Any, str, str]] = {
@@ -33,6 +33,8 @@ _READING: dict[str, tuple[Any, str, str]] = {
     "join": (str, "WORDS", "What a cell array's axes are, such as bs or 'user bs'."),
     "antennas": (list[int], "N ...", "Antennas of each BS, if there is no bs axis."),
     "conjugate": (bool, "", "The file means h^H w, not H w."),
+    "values": (str, "KIND", "amplitude (the default), or the power gains power and power_db."),
+    "truth": (str, "NAME", "The variable with the true channel, if --variable is an estimate."),
     "max_gib": (float, "GIB", "The largest channel to read."),
 }
 _LEVELS: dict[str, tuple[Any, str, str]] = {
@@ -43,6 +45,7 @@ _LEVELS: dict[str, tuple[Any, str, str]] = {
     "noise": (Numbers, "X ...", "Linear noise, in the unit of --power. Default: 1."),
     "bandwidth_mhz": (float, "MHZ", "Mbps for each bit/s/Hz. Default: 10."),
     "tiers": (list[int], "T ...", "Each BS's tier: 0 macro, 1 pico, and so on."),
+    "estimation_error": (float, "SHARE", "The error's variance over each link's mean gain."),
     "unrelated": (bool, "", "The samples are different deployments: rank BSs in each alone."),
 }
 CHANNEL_FLAGS = (*_READING, *_LEVELS)
@@ -70,13 +73,24 @@ def add_scheme(parser: ArgumentParser, checkpoint: bool = True) -> None:
 
 
 def add_network(parser: ArgumentParser) -> None:
-    """``--network`` with its dotted settings, and ``--channels`` with its flags."""
-    parser.add_argument_group("the paper's network").add_argument(
+    """``--network`` with its dotted settings, ``--channels`` with its flags, and the view."""
+    group = parser.add_argument_group("network")
+    group.add_argument(
         "--network",
         type=Any,
-        metavar="SETTINGS",
-        help="The paper's Table I by default. Change it as in --network.cells 1, "
-        "--network.power_dbm 46 30. --network.help lists the settings.",
+        metavar="NAME",
+        help=f"{', '.join(NETWORKS)}, or your own module.Class. Default: the first, with the "
+        "paper's Table I. Set its arguments as in --network.cells 1, --network.power_dbm 46 30. "
+        "--network.help [NAME] lists them.",
+    )
+    group.add_argument(
+        "--streams", type=int, default=1, metavar="S", help="The most streams for each user."
+    )
+    group.add_argument(
+        "--ignore_error",
+        type=bool,
+        default=False,
+        help="Design as if the estimated channel were exact, to see what that costs.",
     )
     group = parser.add_argument_group("or your own channels (see `cran inspect FILE`)")
     group.add_argument(
@@ -89,14 +103,14 @@ def add_network(parser: ArgumentParser) -> None:
             group.add_argument(f"--{name}", type=hint | None, metavar=metavar, help=text)
 
 
-def add_backhaul(parser: Any, default: Iterable[float] = FIG3_BACKHAUL_MBPS) -> None:
-    """``--backhaul_mbps``, on a parser or a group. :func:`backhaul_mbps` takes the same default."""
+def add_backhaul(parser: Any) -> None:
+    """``--backhaul_mbps``, on a parser or a group."""
     parser.add_argument(
         "--backhaul_mbps",
         type=Numbers,
         metavar="MBPS ...",
         help="Each BS's backhaul limit: one value, one a tier, or one a BS; inf is no limit. "
-        f"Default: {' '.join(f'{limit:g}' for limit in default)}, and inf with --channels.",
+        "Default: the network's, which is 245 70 for the paper's, and inf with --channels.",
     )
 
 
@@ -123,13 +137,15 @@ def scheme_spec(options: Namespace) -> Spec | None:
     return None
 
 
-def scheme(options: Namespace) -> ct.Scheme:
+def scheme(options: Namespace) -> Any:
     """The scheme itself, from its spec or its checkpoint."""
-
-    from ..config.specs import build_scheme
+    from ..config.specs import DEFAULT_SCHEME, build_scheme
     from ..support.modes import seeded
 
     if spec := scheme_spec(options):
+        keys = set(map(fold, options.scheme)) if isinstance(options.scheme, Mapping) else set()
+        if "init_args" in keys and "class_path" not in keys:
+            note(f"the scheme has init_args but no class_path, so it is {DEFAULT_SCHEME}")
         # A user's scheme may start at random, and a config must give the same result again.
         with seeded():
             return build_scheme(spec).eval()
@@ -138,29 +154,33 @@ def scheme(options: Namespace) -> ct.Scheme:
     return load_scheme(Path(options.checkpoint).expanduser())
 
 
-def network_settings(options: Namespace) -> dict[str, Any] | None:
-    """All of ``HexNetwork``'s arguments as plain values, or ``None`` with ``--channels``."""
-    from ..config.specs import arguments
+def network_spec(options: Namespace) -> Spec | None:
+    """The network as a fully defaulted spec, or ``None`` with ``--channels``."""
+    from ..config.specs import complete_network
 
     if options.channels is not None:
         refuse(options, ["network"], "with --channels, whose file takes the network's place")
         return None
+    spec = complete_network(options.network)
     for name in CHANNEL_FLAGS:
-        twin = f"; for the paper's network, use --network.{name}" * hasattr(ct.HexNetwork, name)
+        twin = f"; for the network, use --network.{name}" * (name in spec["init_args"])
         refuse(options, [name], f"without --channels{twin}")
-    given = {} if options.network is None else options.network
-    if not isinstance(given, Mapping):
-        raise ValueError(f"network: expected settings such as --network.cells 1, got {given!r}")
-    return arguments(ct.HexNetwork, given, "network")
+    return spec
 
 
-def source(options: Namespace) -> ct.HexNetwork | RecordedDrop:
-    """The network, or the drop of ``--channels`` after printing what was understood of it."""
-    if settings := network_settings(options):
-        return ct.HexNetwork(**settings)
+def source(options: Namespace) -> Any:
+    """The network, or the drop of ``--channels`` after printing what was understood of it.
+
+    Only a network has a method ``drop``.
+    """
+    from ..config.specs import build_network
+
+    if spec := network_spec(options):
+        return build_network(spec)
+    from ..network.files import load_channels
     from ..network.recorded import RecordedDrop
 
-    channels = ct.load_channels(Path(options.channels).expanduser(), **_given(options, _READING))
+    channels = load_channels(Path(options.channels).expanduser(), **_given(options, _READING))
     drop = RecordedDrop(channels, **_given(options, _LEVELS))
     print(drop.describe(), flush=True)
     if warning := drop.snr_warning():
@@ -168,11 +188,24 @@ def source(options: Namespace) -> ct.HexNetwork | RecordedDrop:
     return drop
 
 
-def backhaul_mbps(options: Namespace, default: Iterable[float] = FIG3_BACKHAUL_MBPS) -> Numbers:
-    """The limits that were given, or else ``default``, or no limit with ``--channels``."""
+def view(options: Namespace) -> dict[str, Any]:
+    """How the schemes see a drop's problems, as arguments for ``network.drop.adapted``."""
+    from ..support.checks import whole_number
+
+    streams = whole_number("streams", options.streams, 1)
+    return {"streams": streams, "ignore_error": options.ignore_error}
+
+
+def backhaul_mbps(options: Namespace) -> Numbers:
+    """The limits that were given, or else the network's default, or else no limit."""
+    from ..config.specs import find_class
+
     if options.backhaul_mbps is not None:
         return options.backhaul_mbps
-    return list(default) if options.get("channels") is None else math.inf
+    spec = network_spec(options)
+    kind = spec and find_class(spec["class_path"], "network", "network")
+    limits: Any = getattr(kind, "default_backhaul_mbps", None)
+    return math.inf if limits is None else checked("default_backhaul_mbps", limits, Numbers)
 
 
 def check_output(options: Namespace, results: Iterable[str]) -> None:
@@ -210,11 +243,15 @@ def config_text(options: Namespace, **resolved: Any) -> str:
         options: The subcommand's options. The scheme and the network are written out in full.
         resolved: Values to write in place of the options', such as ``backhaul_mbps``.
     """
+    from ..config.specs import DEFAULT_NETWORK
+
     values = options.as_dict()
     if "scheme" in values and "scheme" not in resolved:
         values["scheme"] = scheme_spec(options)
     if "network" in values:
-        values["network"] = network_settings(options)
+        spec = values["network"] = network_spec(options)
+        if spec and spec["class_path"] == f"cran_torch.{DEFAULT_NETWORK}":
+            values["network"] = spec["init_args"]
         values["conjugate"] = values["conjugate"] or None
     for name in ("channels", "checkpoint"):
         if values.get(name) is not None:
@@ -232,6 +269,27 @@ def refuse(options: Namespace, names: Iterable[str], when: str) -> None:
 def warn(text: str) -> None:
     """Print a warning."""
     print(f"cran: warning: {text}", file=sys.stderr, flush=True)
+
+
+def note(text: str) -> None:
+    """Print a remark on a run that is sound, but may not be what the user wants."""
+    print(f"cran: note: {text}", file=sys.stderr, flush=True)
+
+
+def command_line(words: Iterable[Any]) -> str:
+    """A command for the user to paste. Double quotes, which every shell reads, come first."""
+    return " ".join(_quoted(str(word)) for word in words)
+
+
+def _quoted(word: str) -> str:
+    windows = os.name == "nt"
+    if re.fullmatch(r"[\w@+=:./-]+", word.replace("\\", "/") if windows else word):
+        return word
+    if windows:
+        # A program halves the backslashes before a quote, and cmd.exe expands % even in quotes.
+        pieces = (re.sub(r'(\\+)("|$)', r"\1\1\2", piece) for piece in word.split("%"))
+        return "^%".join('"' + piece.replace('"', '""') + '"' for piece in pieces)
+    return shlex.quote(word) if re.search(r'["$`!\\]', word) else f'"{word}"'
 
 
 def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .. import __version__
 from ..network.hexagonal import HexDrop
 from ..problem import Problem
 from ..report import board, plots
@@ -17,6 +16,7 @@ from ..schemes import Scheme
 from ..slots import squared, sum_by_station
 from ..solution import Solution
 from ..support import storage
+from ..support.names import VERSION
 
 FORMAT_VERSION = 1
 
@@ -40,7 +40,7 @@ class Outcome:
         scheduled = solution.clusters.any(-1)
         return {
             "format_version": FORMAT_VERSION,
-            "cran_torch_version": __version__,
+            "cran_torch_version": VERSION,
             "scheme": self._name(),
             "batch_shape": list(problem.batch_shape),
             "users": problem.channel.shape[-3],

@@ -50,7 +50,7 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     configs = []
     for name, path, value in _flags(words, actions):
         if path[-1:] == ["help"] and name in ("scheme", "network"):
-            print(class_help(name, path[:-1], value))
+            print(class_help([name, *path[:-1]], value))
             return None
         if name == "config":
             configs.append(value)

@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 from torch import Tensor, nn
 
-import cran_torch
+from ..support.names import VERSION
 
 LIBRARY = "cran_torch"
 
@@ -30,7 +30,7 @@ def digest(description: Any) -> str:
 def code_version(module: str) -> str:
     """The library's version, or a hash of the source of a user's module."""
     if module == LIBRARY:
-        return cran_torch.__version__
+        return VERSION
     return _hashed(inspect.getsource(import_module(module)).encode())
 
 

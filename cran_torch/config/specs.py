@@ -1,4 +1,4 @@
-"""Schemes as plain data, which can be hashed, sent to a worker and kept in a checkpoint.
+"""Schemes and networks as plain data, which can be hashed, sent to a worker and stored.
 
 A spec is ``{"class_path": ..., "init_args": {...}}``, nested where an argument is a module. As
 input, a bare class name will do, and so will arguments beside ``class_path``.
@@ -9,6 +9,8 @@ import json
 import typing
 from collections.abc import Mapping
 from importlib import import_module
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -17,18 +19,22 @@ from ..iteration.scheme import Scheme
 from ..support import names
 from .settings import alternatives, checked, fold, known, updated
 
-__all__ = ["Spec", "build_scheme", "complete", "merge"]
+__all__ = ["Spec", "build_network", "build_scheme", "complete", "complete_network", "merge"]
 
 Spec = dict[str, Any]
 
 DEFAULT_SCHEME = "DynamicWMMSE"
+DEFAULT_NETWORK = next(iter(names.NETWORKS))
 REQUIRED = inspect.Parameter.empty
 UNKNOWN = object()
 
-
-def build_scheme(spec: Any) -> Scheme:
-    """The scheme that ``spec`` describes. It builds no class that is not an ``nn.Module``."""
-    return _build(complete(spec))
+#: Each role that a class can have: the package's own classes for it, and what any other must be.
+ROLES = {
+    "scheme": (names.SCHEMES, "an nn.Module from a problem to a Solution"),
+    "clustering": (names.CLUSTERINGS, "an nn.Module from a problem to clusters"),
+    "network": (names.NETWORKS, "a class with a method drop(seed)"),
+    "module": (names.CLUSTERINGS | names.SCHEMES, "an nn.Module"),
+}
 
 
 def complete(spec: Any, where: str = "scheme") -> Spec:
@@ -39,7 +45,27 @@ def complete(spec: Any, where: str = "scheme") -> Spec:
         where: What error messages call it.
     """
     name, given = _split(spec, where)
-    return _complete(find_class(name or DEFAULT_SCHEME, Scheme, where), given, where)
+    return _complete(find_class(name or DEFAULT_SCHEME, "scheme", where), given, where)
+
+
+def complete_network(spec: Any, where: str = "network") -> Spec:
+    """The same for a network. A spec that names no class is of the paper's network."""
+    if not isinstance(spec, Mapping | str | None):
+        raise ValueError(
+            f"{where}: expected settings such as --network.cells 1, or a class name, got {spec!r}"
+        )
+    name, given = _split(spec, where)
+    return _complete(find_class(name or DEFAULT_NETWORK, "network", where), given, where)
+
+
+def build_scheme(spec: Any) -> Any:
+    """The scheme that ``spec`` describes. It builds no class that is not an ``nn.Module``."""
+    return _build(complete(spec), "scheme")
+
+
+def build_network(spec: Any) -> Any:
+    """The network that ``spec`` describes. It builds no class that has no ``drop``."""
+    return _build(complete_network(spec), "network")
 
 
 def merge(base: Any, changes: Any, where: str = "scheme") -> Spec:
@@ -58,13 +84,14 @@ def merge(base: Any, changes: Any, where: str = "scheme") -> Spec:
     return {**named, "init_args": updated(given, new)}
 
 
-def find_class(name: str, base: type, where: str) -> type:
-    """The subclass of ``base`` with this short name or import path."""
+def find_class(name: str, role: str, where: str) -> type:
+    """The class with this short name or import path, if it can have that one of ``ROLES``."""
+    ours, expected = ROLES[role]
     module, _, attribute = name.strip().replace(":", ".").rpartition(".")
     if module in ("", "cran_torch"):
         if attribute not in names.HOMES:
             try:
-                attribute = known("class", attribute, short_names(base))
+                attribute = known("class", attribute, ours)
             except ValueError as error:
                 raise ValueError(f"{where}: {error} (name your own as module.Class)") from None
         found = names.load(attribute)
@@ -76,29 +103,21 @@ def find_class(name: str, base: type, where: str) -> type:
                 f"{where}: cannot import {name} ({type(error).__name__}: {error}); expected "
                 "module.Class, with the module installed or in the current folder"
             ) from error
-    if not (inspect.isclass(found) and issubclass(found, base)):
-        raise ValueError(f"{where}: expected a subclass of {base.__name__}, got {name}")
-    if issubclass(found, Scheme) and not issubclass(base, Scheme):
-        raise ValueError(f"{where}: expected a module other than a scheme, got {name}")
-    if where.endswith(".clustering") and found.__module__.startswith("torch."):
-        raise ValueError(f"{where}: expected a module from a problem to clusters, got {name}")
+    if not (inspect.isclass(found) and _fits(found, role)):
+        raise ValueError(f"{where}: expected {expected}, got {name}")
     if inspect.isabstract(found):
         raise ValueError(f"{where}: expected a class that can be built, but {name} is abstract")
     return found
-
-
-def short_names(base: type) -> list[str]:
-    """The package's public schemes if ``base`` is one, and otherwise its other modules."""
-    return list(names.SCHEMES if issubclass(base, Scheme) else names.CLUSTERINGS)
 
 
 def parameters(kind: type) -> dict[str, tuple[Any, Any]]:
     """Each constructor argument's type hint and default, following ``**kwargs`` to the bases.
 
     A user's constructor may set what it passes on, so the defaults beyond it are ``UNKNOWN``.
+    ``**options: Unpack[Options]`` passes on only the keys of ``Options``.
     """
     found: dict[str, tuple[Any, Any]] = {}
-    hidden = False
+    hidden, passed = False, None
     for owner in kind.__mro__:
         if owner in (nn.Module, object) or "__init__" not in vars(owner):
             continue
@@ -109,11 +128,15 @@ def parameters(kind: type) -> dict[str, tuple[Any, Any]]:
             hints = {}
         listed = list(inspect.signature(constructor).parameters.values())[1:]
         for item in listed:
-            if item.kind in (item.POSITIONAL_OR_KEYWORD, item.KEYWORD_ONLY):
+            named = item.kind in (item.POSITIONAL_OR_KEYWORD, item.KEYWORD_ONLY)
+            if named and (passed is None or item.name in passed):
                 default = UNKNOWN if hidden else item.default
                 found.setdefault(item.name, (hints.get(item.name, Any), default))
-        if not any(item.kind is item.VAR_KEYWORD for item in listed):
+        if not listed or listed[-1].kind is not inspect.Parameter.VAR_KEYWORD:
             break
+        rest = hints.get(listed[-1].name)
+        if passed is None and typing.get_origin(rest) is typing.Unpack:
+            passed = typing.get_args(rest)[0].__annotations__
         hidden = hidden or not _is_ours(owner)
     return found
 
@@ -140,8 +163,11 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
             raise ValueError(f"{place}: {kind.__name__} needs it, and it was not given")
         if value is UNKNOWN:
             continue
-        if base := _module_base(name, hint):
-            values[name] = _module_argument(kind, switches, name, value, base, place)
+        if role := _role(name, hint):
+            values[name] = _module_argument(kind, switches, name, value, role, place)
+        elif isinstance(value, str | PathLike) and _takes_path(hint):
+            # The spec must mean the same file from any folder.
+            values[name] = str(Path(value).expanduser().absolute())
         elif name in named:
             values[name] = _plain(place, checked(place, value, _plain_part(hint)))
         elif _is_plain(value):
@@ -150,19 +176,19 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
 
 
 def _complete(kind: type, given: Mapping[str, Any], where: str) -> Spec:
-    public = kind.__name__ in names.HOMES and names.load(kind.__name__) is kind
+    module = "cran_torch" if _is_among(kind, names.HOMES) else kind.__module__
     return {
-        "class_path": f"{'cran_torch' if public else kind.__module__}.{kind.__qualname__}",
+        "class_path": f"{module}.{kind.__qualname__}",
         "init_args": arguments(kind, given, where),
     }
 
 
 def _module_argument(
-    owner: type, switches: dict[str, bool], key: str, value: Any, base: type, where: str
+    owner: type, switches: dict[str, bool], key: str, value: Any, role: str, where: str
 ) -> Spec | None:
     name, given = _split(None if isinstance(value, nn.Module) else value, where)
     if name:
-        return _complete(find_class(name, base, where), given, where)
+        return _complete(find_class(name, role, where), given, where)
     if not given and not _is_ours(owner) and parameters(owner)[key][1] is not REQUIRED:
         return None
     # With no class named, it is the module that the owner would have made for itself.
@@ -175,21 +201,37 @@ def _module_argument(
         held = {item: x.tolist() if hasattr(x, "tolist") else x for item, x in held.items()}
         return _complete(type(module), updated(held, given), where)
     if given or module is REQUIRED:
-        choices = ", ".join(short_names(base))
+        choices = ", ".join(ROLES[role][0])
         raise ValueError(f"{where}: {owner.__name__} needs a class name here, one of {choices}")
     return None
 
 
-def _build(spec: Spec, nested: bool = False) -> Any:
-    kind = find_class(spec["class_path"], nn.Module if nested else Scheme, "class_path")
+def _build(spec: Spec, role: str) -> Any:
+    kind = find_class(spec["class_path"], role, "class_path")
     values = dict(spec["init_args"])
     for name, (hint, default) in parameters(kind).items():
-        if name in values and _module_base(name, hint):
+        if name in values and (inner := _role(name, hint)):
             if values[name] is not None:
-                values[name] = _build(values[name], nested=True)
+                values[name] = _build(values[name], inner)
             elif default is not None:
                 del values[name]
     return kind(**values)
+
+
+def _fits(kind: type, role: str) -> bool:
+    if role == "network":
+        return callable(getattr(kind, "drop", None))
+    if role == "module" or not issubclass(kind, nn.Module):
+        return issubclass(kind, nn.Module)
+    if issubclass(kind, Scheme) or _is_among(kind, names.SCHEMES):
+        return role == "scheme"
+    if _is_among(kind, names.CLUSTERINGS):
+        return role == "clustering"
+    return not kind.__module__.startswith("torch.")
+
+
+def _is_among(kind: type, public: Mapping[str, str]) -> bool:
+    return kind.__name__ in public and names.load(kind.__name__) is kind
 
 
 def _is_ours(kind: type) -> bool:
@@ -223,11 +265,17 @@ def _split(spec: Any, where: str) -> tuple[str | None, dict[str, Any]]:
     raise ValueError(f"{where}: expected a class name, or class_path with init_args, got {spec!r}")
 
 
-def _module_base(name: str, hint: Any) -> type | None:
+def _role(name: str, hint: Any) -> str | None:
+    """The role of an argument that is itself a module."""
     for kind in alternatives(hint):
-        if inspect.isclass(kind) and issubclass(kind, nn.Module):
-            return kind
-    return nn.Module if name == "clustering" else None
+        if name != "clustering" and inspect.isclass(kind) and issubclass(kind, nn.Module):
+            return "scheme" if issubclass(kind, Scheme) else "module"
+    return name if name == "clustering" else None
+
+
+def _takes_path(hint: Any) -> bool:
+    kinds = (typing.get_origin(kind) or kind for kind in alternatives(hint))
+    return any(kind in (Path, PathLike) for kind in kinds)
 
 
 def _plain_part(hint: Any) -> Any:

@@ -124,7 +124,7 @@ def test_a_bad_config_is_named(config, message):
 @pytest.mark.parametrize("text", ["245 70", "[245,70]", "[245, 70]", "245,70", "'(245, 70)'"])
 def test_ways_to_type_a_pair(text):
     read = options(f"--backhaul_mbps {text} --network.power_dbm {text}")
-    assert read.backhaul_mbps == shared.network_settings(read)["power_dbm"] == [245, 70]
+    assert read.backhaul_mbps == shared.network_spec(read)["init_args"]["power_dbm"] == [245, 70]
 
 
 def test_text_stays_text_and_negative_numbers_are_not_flags():

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.config.specs import build_scheme, complete, parameters, short_names
+from cran_torch.config.specs import build_scheme, complete, parameters
+from cran_torch.support.names import SCHEMES
 
 
 def test_one_scheme_has_one_spec():
@@ -21,7 +22,7 @@ def test_one_scheme_has_one_spec():
     assert spec["init_args"]["clustering"]["init_args"] == {"count": 8}
 
 
-@pytest.mark.parametrize("name", short_names(ct.Scheme))
+@pytest.mark.parametrize("name", SCHEMES)
 def test_every_public_scheme_builds_with_its_own_defaults(name):
     spec = complete({"class_path": name, "clustering": {"class_path": "Strongest", "count": 2}})
     built, direct = build_scheme(spec), getattr(ct, name)(ct.Strongest(2))
