@@ -10,14 +10,15 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from ..config.files import dump_config
-from ..config.settings import checked, fold
+from ..config.settings import checked
+from ..config.trees import lacks_class
 from ..support.names import NETWORKS
 
 if TYPE_CHECKING:
@@ -143,8 +144,7 @@ def scheme(options: Namespace) -> Any:
     from ..support.modes import seeded
 
     if spec := scheme_spec(options):
-        keys = set(map(fold, options.scheme)) if isinstance(options.scheme, Mapping) else set()
-        if "init_args" in keys and "class_path" not in keys:
+        if lacks_class(options.scheme):
             note(f"the scheme has init_args but no class_path, so it is {DEFAULT_SCHEME}")
         # A user's scheme may start at random, and a config must give the same result again.
         with seeded():

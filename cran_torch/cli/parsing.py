@@ -1,22 +1,22 @@
 """From configs and flags to a subcommand's options.
 
-A subcommand declares its settings on a jsonargparse parser, which supplies the defaults, the type
-checks and the help. Configs and flags take one road to it, so both allow the same spellings and
-get the same errors.
+A subcommand declares its settings on a jsonargparse parser, which keeps their types, defaults and
+help. A flag and a config's key each become a small tree. The trees are merged in order and each
+setting is then checked once, so both allow the same spellings and get the same errors.
 """
 
-import argparse
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ArgumentParser, Namespace
 
 from ..config import settings
 from ..config.files import load, read_config
+from ..config.trees import OWN_KEYS, merge
 from .manual import Formatter, class_help, nested_keys
 
-Actions = Mapping[str, argparse.Action]
+Hints = Mapping[str, Any]
 
 
 def new_parser(prog: str, description: str) -> ArgumentParser:
@@ -37,78 +37,48 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     if "-h" in words or "--help" in words:
         parser.print_help()
         return None
-    actions = {
-        action.dest: action
-        for action in parser._actions
-        if action.dest not in ("help", argparse.SUPPRESS) and not action.dest.endswith(".help")
-    }
+    actions = [action for action in parser._actions if action.dest != "help"]
     # A group of settings has an action too, which only loads a file.
-    groups = {name.rpartition(".")[0] for name in actions}
-    actions = {name: action for name, action in actions.items() if name not in groups}
+    groups = {action.dest.rpartition(".")[0] for action in actions}
+    hints = {
+        action.dest: getattr(action, "_typehint", bool if action.nargs == 0 else str)
+        for action in actions
+        if action.dest not in groups
+    }
+    places = [action.dest for action in actions if not action.option_strings]
 
     flags: dict[str, Any] = {}
     configs = []
-    for name, path, value in _flags(words, actions):
+    for name, path, value in _flags(words, hints, list(places)):
         if path[-1:] == ["help"] and name in ("scheme", "network"):
             print(class_help([name, *path[:-1]], value))
             return None
         if name == "config":
             configs.append(value)
         else:
-            flags[name] = _placed(flags.get(name), path, value)
+            flags[name] = merge(flags.get(name), _nested(path, value), name, keep=True)
+    del hints["config"]
 
     values: dict[str, Any] = {}
-    for layer in [*(_config(path, actions) for path in configs), flags]:
+    for layer in [*(_config(path, hints) for path in configs), flags]:
         if layer.get("checkpoint") is not None:
             values.pop("scheme", None)
         for name, value in layer.items():
-            values[name] = _overlaid(name, values[name], value) if name in values else value
-    options = _typed(parser, actions, values)
-    options.pop("config", None)
-    return options
-
-
-def _typed(parser: ArgumentParser, actions: Actions, values: dict[str, Any]) -> Namespace:
-    free, typed = {}, {}
-    for name, action in actions.items():
-        hint = _hint(action)
+            values[name] = merge(values.get(name), value, name)
+    for name in places:
         if name not in values:
-            if not action.option_strings and action.nargs not in ("?", "*"):
-                raise ValueError(f"{name} is missing; see `{parser.prog} --help`")
-        elif hint is Any:
-            free[name] = values[name]
-        elif isinstance(values[name], Mapping) and settings.takes_keys(hint):
-            typed[name] = settings.tidied(values[name], hint)
-        else:
-            typed[name] = settings.checked(name, values[name], hint)
-    try:
-        options = parser.parse_object(typed)
-    except ArgumentError as error:
-        raise ValueError(str(error)) from None
-    # These stay plain data. jsonargparse would import any class that they name.
-    for name, value in free.items():
-        options[name] = value
+            raise ValueError(f"{name} is missing; see `{parser.prog} --help`")
+    options = parser.get_defaults()
+    options.pop("config")
+    for name, value in values.items():
+        options[name] = settings.checked(name, value, hints[name])
     return options
 
 
-def _hint(action: argparse.Action) -> Any:
-    if action.nargs == 0:
-        return bool
-    if action.choices:
-        return Literal[*action.choices]
-    hint: Any = getattr(action, "_typehint", None) or action.type or str
-    return list[hint] if action.nargs not in (None, "?") else hint
-
-
-def _flags(words: Sequence[str], actions: Actions) -> Iterator[tuple[str, list[str], Any]]:
+def _flags(
+    words: Sequence[str], hints: Hints, places: list[str]
+) -> Iterator[tuple[str, list[str], Any]]:
     """Each flag's setting, the keys below that setting, and its value."""
-    places = [action for action in actions.values() if not action.option_strings]
-    spellings = {
-        flag.lstrip("-"): action
-        for action in actions.values()
-        for flag in action.option_strings
-        if not flag.endswith("+")
-    }
     rest = list(words)
     while rest:
         word = rest.pop(0)
@@ -118,19 +88,16 @@ def _flags(words: Sequence[str], actions: Actions) -> Iterator[tuple[str, list[s
                     f"unexpected argument {word!r}: flags begin with --, a config follows "
                     "--config, and a value with spaces needs quotes"
                 )
-            place = places.pop(0)
-            many = place.nargs in ("+", "*")
-            yield place.dest, [], [word, *_take(rest, len(rest))] if many else word
+            yield places.pop(0), [], word
             continue
         flag, equals, attached = word.lstrip("-").partition("=")
-        spelling, path = _locate("flag", flag, spellings)
-        action = spellings[spelling]
-        hint = Any if path else _hint(action)
+        name, path = _locate("flag", flag, hints)
+        hint = Any if path else hints[name]
         given = [attached] if equals else []
-        if hint is bool or (bool in settings.alternatives(hint) and not _take(rest[:1], 1)):
+        if hint is bool:
             if not given and rest and rest[0].lower() in settings.SWITCHES:
                 given = [rest.pop(0)]
-            yield action.dest, path, given[0] if given else action.const is not False
+            yield name, path, given[0] if given else True
             continue
         many = (hint is Any or settings.takes_list(hint)) and not equals
         if many and places:
@@ -140,7 +107,7 @@ def _flags(words: Sequence[str], actions: Actions) -> Iterator[tuple[str, list[s
         if not given and not path:
             raise ValueError(f"--{flag}: expected a value after it")
         try:
-            yield action.dest, path, _value(given, hint) if given else path[-1] != "help" or None
+            yield name, path, _value(given, hint) if given else path[-1] != "help" or None
         except ValueError as error:
             raise ValueError(f"--{flag}: {error}") from None
 
@@ -172,59 +139,48 @@ def _value(words: list[str], hint: Any) -> Any:
     return [settings.scalar(word) for word in words] if len(words) > 1 else settings.scalar(text)
 
 
-def _locate(kind: str, key: str, actions: Actions) -> tuple[str, list[str]]:
+def _locate(kind: str, key: str, hints: Hints) -> tuple[str, list[str]]:
     """The setting that a dotted key belongs to, and the rest of the key."""
     prefix = "--" if kind == "flag" else ""
-    parts = key.split(".")
+    parts = key.replace("-", "_").split(".")
     for count in range(len(parts) - 1, 0, -1):
-        head = ".".join(parts[:count]).lower().replace("-", "_")
-        if head in actions:
-            if not settings.takes_keys(_hint(actions[head])):
+        head = ".".join(parts[:count]).lower()
+        if head in hints:
+            if not settings.takes_keys(hints[head]):
                 raise ValueError(
                     f"unknown {kind} {prefix}{key}; {prefix}{head} takes a plain value"
                 )
-            return head, [part.replace("-", "_") for part in parts[count:]]
+            return head, parts[count:]
     try:
-        return settings.known(kind, key, actions, prefix), []
+        return settings.known(kind, key, hints, prefix), []
     except ValueError:
-        if not {"scheme", "network"} & set(actions):
+        if not {"scheme", "network"} & set(hints):
             raise
-        names = [*actions, *(name for name in nested_keys() if name.partition(".")[0] in actions)]
+        names = [*hints, *(name for name in nested_keys() if name.partition(".")[0] in hints)]
         return settings.known(kind, key, names, prefix), []
 
 
-def _placed(tree: Any, path: list[str], value: Any) -> Any:
-    """``tree`` with ``value`` under the keys ``path``. Text beside keys is their class's name."""
-    path = [key for key in path if key != "init_args"]
-    if isinstance(tree, Mapping) and not path and isinstance(value, str):
-        path = ["class_path"]
-    if not path:
-        return {**tree, **value} if isinstance(tree, dict) and isinstance(value, dict) else value
-    if not isinstance(tree, Mapping):
-        tree = {"class_path": tree} if isinstance(tree, str) else {}
-    if path[0] in (tree.get("init_args") or ()):
-        return {**tree, "init_args": _placed(tree["init_args"], path, value)}
-    return {**tree, path[0]: _placed(tree.get(path[0]), path[1:], value)}
+def _nested(path: list[str], value: Any) -> Any:
+    return {path[0]: _nested(path[1:], value)} if path else value
 
 
-def _config(path: str, actions: Actions) -> dict[str, Any]:
-    actions = {name: action for name, action in actions.items() if name != "config"}
+def _config(path: str, hints: Hints) -> dict[str, Any]:
     values: dict[str, Any] = {}
     seen = set()
 
     def gather(tree: Mapping[str, Any], prefix: str) -> None:
         for key, value in tree.items():
             key = f"{prefix}{key}"
-            group = any(name.startswith(f"{key.lower()}.") for name in actions)
+            group = any(name.startswith(f"{key.lower()}.") for name in hints)
             if group and isinstance(value, Mapping | None):
                 gather(value or {}, f"{key}.")
                 continue
-            name, below = _locate("key", key, actions)
+            name, below = _locate("key", key, hints)
             for leaf in _leaves([name, *below], value):
                 if leaf in seen:
                     raise ValueError(f"key {leaf} is given twice")
                 seen.add(leaf)
-            values[name] = _placed(values.get(name), below, value)
+            values[name] = merge(values.get(name), _nested(below, value), name)
 
     tree = read_config(path)
     try:
@@ -237,20 +193,7 @@ def _config(path: str, actions: Actions) -> dict[str, Any]:
 def _leaves(path: list[str], value: Any) -> Iterator[str]:
     """The dotted key of each value in a tree."""
     if not isinstance(value, Mapping):
-        yield ".".join(key for key in path if key not in ("init_args", "class_path"))
+        yield ".".join(key for key in path if key not in OWN_KEYS)
         return
     for key, item in value.items():
         yield from _leaves([*path, str(key)], item)
-
-
-def _overlaid(name: str, old: Any, new: Any) -> Any:
-    mappings = [value for value in (old, new) if isinstance(value, Mapping)]
-    if not mappings or not all(isinstance(value, Mapping | str) for value in (old, new)):
-        return new
-    if len(mappings) == 1 or any({"class_path", "init_args"} & set(item) for item in mappings):
-        from ..config.specs import merge
-
-        return merge(old, new, name)
-    return settings.updated(
-        old, {key: _overlaid(f"{name}.{key}", old.get(key), new[key]) for key in new}
-    )

@@ -3,13 +3,14 @@
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ..support.names import VERSION
-from .settings import scalar, tidied
+from .settings import checked, scalar
 
 FORMAT_VERSION = 1
 
@@ -85,7 +86,9 @@ def read_config(path: str | Path) -> dict[str, Any]:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     version = settings.pop("format_version", FORMAT_VERSION)
-    check_version(path, tidied(version, int), FORMAT_VERSION)
+    with suppress(ValueError):
+        version = checked("format_version", version, int)
+    check_version(path, version, FORMAT_VERSION)
     return settings
 
 

@@ -8,6 +8,7 @@ import inspect
 import json
 import typing
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -17,7 +18,8 @@ from torch import nn
 
 from ..iteration.scheme import Scheme
 from ..support import names
-from .settings import alternatives, checked, fold, known, updated
+from .settings import alternatives, checked, fold, known, takes_keys, takes_list
+from .trees import merge, split
 
 __all__ = ["Spec", "build_network", "build_scheme", "complete", "complete_network", "merge"]
 
@@ -27,6 +29,7 @@ DEFAULT_SCHEME = "DynamicWMMSE"
 DEFAULT_NETWORK = next(iter(names.NETWORKS))
 REQUIRED = inspect.Parameter.empty
 UNKNOWN = object()
+_NEAR_MISSES = ("class", "classpath", "class_name", "init", "init_arg", "initargs", "args")
 
 #: Each role that a class can have: the package's own classes for it, and what any other must be.
 ROLES = {
@@ -44,7 +47,7 @@ def complete(spec: Any, where: str = "scheme") -> Spec:
         spec: A class name, a spec in any accepted form, or ``None`` for Algorithm 1.
         where: What error messages call it.
     """
-    name, given = _split(spec, where)
+    name, given = split(spec, where)
     return _complete(find_class(name or DEFAULT_SCHEME, "scheme", where), given, where)
 
 
@@ -54,7 +57,7 @@ def complete_network(spec: Any, where: str = "network") -> Spec:
         raise ValueError(
             f"{where}: expected settings such as --network.cells 1, or a class name, got {spec!r}"
         )
-    name, given = _split(spec, where)
+    name, given = split(spec, where)
     return _complete(find_class(name or DEFAULT_NETWORK, "network", where), given, where)
 
 
@@ -66,22 +69,6 @@ def build_scheme(spec: Any) -> Any:
 def build_network(spec: Any) -> Any:
     """The network that ``spec`` describes. It builds no class that has no ``drop``."""
     return _build(complete_network(spec), "network")
-
-
-def merge(base: Any, changes: Any, where: str = "scheme") -> Spec:
-    """``base`` with ``changes`` laid over it. Naming another class drops the old arguments."""
-    name, given = _split(base, where)
-    new_name, new = _split(changes, where)
-    if name and new_name and _short(name) != _short(new_name):
-        given = {}
-    for key, value in new.items():
-        old = next((item for name, item in given.items() if fold(name) == fold(key)), None)
-        nested = isinstance(value, Mapping) or isinstance(old, Mapping)
-        if nested and isinstance(old, Mapping | str) and isinstance(value, Mapping | str):
-            value = merge(old, value, f"{where}.{key}")
-        new[key] = value
-    named = {"class_path": new_name or name} if new_name or name else {}
-    return {**named, "init_args": updated(given, new)}
 
 
 def find_class(name: str, role: str, where: str) -> type:
@@ -146,6 +133,8 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
     expected = parameters(kind)
     named: dict[str, Any] = {}
     for key, value in given.items():
+        if fold(key) in _NEAR_MISSES and key not in expected:
+            raise ValueError(f"unknown key {where}.{key}; use class_path and init_args")
         name = known(f"{kind.__name__} setting", key, expected, f"{where}.")
         if name in named:
             raise ValueError(f"{where}.{name}: given twice")
@@ -170,8 +159,11 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
             values[name] = str(Path(value).expanduser().absolute())
         elif name in named:
             values[name] = _plain(place, checked(place, value, _plain_part(hint)))
-        elif _is_plain(value):
-            values[name] = _plain(place, _default(value, _plain_part(hint)))
+        else:
+            # A default gets the spelling that it would have if given, where it has one.
+            with suppress(ValueError):
+                values[name] = _plain(place, value)
+                values[name] = _plain(place, checked(place, value, _plain_part(hint)))
     return values
 
 
@@ -186,7 +178,7 @@ def _complete(kind: type, given: Mapping[str, Any], where: str) -> Spec:
 def _module_argument(
     owner: type, switches: dict[str, bool], key: str, value: Any, role: str, where: str
 ) -> Spec | None:
-    name, given = _split(None if isinstance(value, nn.Module) else value, where)
+    name, given = split(None if isinstance(value, nn.Module) else value, where)
     if name:
         return _complete(find_class(name, role, where), given, where)
     if not given and not _is_ours(owner) and parameters(owner)[key][1] is not REQUIRED:
@@ -199,7 +191,7 @@ def _module_argument(
     if isinstance(module, nn.Module) and _is_ours(type(module)):
         held = {item: getattr(module, item) for item in parameters(type(module))}
         held = {item: x.tolist() if hasattr(x, "tolist") else x for item, x in held.items()}
-        return _complete(type(module), updated(held, given), where)
+        return _complete(type(module), merge(held, given, where), where)
     if given or module is REQUIRED:
         choices = ", ".join(ROLES[role][0])
         raise ValueError(f"{where}: {owner.__name__} needs a class name here, one of {choices}")
@@ -238,33 +230,6 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("cran_torch.")
 
 
-def _split(spec: Any, where: str) -> tuple[str | None, dict[str, Any]]:
-    if spec is None or isinstance(spec, str):
-        return spec, {}
-    if isinstance(spec, Mapping):
-        own = ("class_path", "init_args")
-        rest = {fold(key) if fold(key) in own else key: value for key, value in spec.items()}
-        if rest.get("class_path", DEFAULT_SCHEME) in (None, ""):
-            raise ValueError(f"{where}.class_path: expected a class name, got no value")
-        name, given = rest.pop("class_path", None), rest.pop("init_args", None) or {}
-        if isinstance(name, str | None) and isinstance(given, Mapping):
-            for key in rest:
-                if fold(key) in (
-                    "class",
-                    "classpath",
-                    "class_name",
-                    "init",
-                    "init_arg",
-                    "initargs",
-                    "args",
-                ):
-                    raise ValueError(f"unknown key {where}.{key}; use class_path and init_args")
-                if key in given:
-                    raise ValueError(f"{where}.{key}: given twice, in init_args and beside it")
-            return name, {**given, **rest}
-    raise ValueError(f"{where}: expected a class name, or class_path with init_args, got {spec!r}")
-
-
 def _role(name: str, hint: Any) -> str | None:
     """The role of an argument that is itself a module."""
     for kind in alternatives(hint):
@@ -280,34 +245,16 @@ def _takes_path(hint: Any) -> bool:
 
 def _plain_part(hint: Any) -> Any:
     """``hint`` if it is made of plain types. Otherwise the class is left to check the value."""
-    origin = typing.get_origin(hint)
+    origin, inner = typing.get_origin(hint), typing.get_args(hint)
     if origin is typing.Literal or hint in (int, float, str, bool, type(None), ...):
         return hint
-    inner = typing.get_args(hint)
-    return hint if inner and all(_plain_part(item) is not Any for item in inner) else Any
-
-
-def _default(value: Any, hint: Any) -> Any:
-    """A default in the spelling that it would have if it were given."""
-    try:
-        return checked("", value, hint)
-    except ValueError:
-        return value
-
-
-def _is_plain(value: Any) -> bool:
-    try:
-        json.dumps(value)
-    except TypeError:
-        return False
-    return True
+    known_kind = takes_list(hint) or takes_keys(hint) or len(alternatives(hint)) > 1
+    return hint if known_kind and inner and Any not in map(_plain_part, inner) else Any
 
 
 def _plain(where: str, value: Any) -> Any:
-    if not _is_plain(value):
-        raise ValueError(f"{where}: expected numbers, text or lists, got {type(value).__name__}")
-    return json.loads(json.dumps(value))
-
-
-def _short(name: str) -> str:
-    return name.lower().removeprefix("cran_torch.")
+    try:
+        return json.loads(json.dumps(value))
+    except TypeError:
+        found = type(value).__name__
+        raise ValueError(f"{where}: expected numbers, text or lists, got {found}") from None
