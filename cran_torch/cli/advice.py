@@ -8,7 +8,7 @@ from ..problem import Problem
 from ..slots import squared, sum_by_station
 from ..solution import Solution
 from ..support.modes import evaluating
-from .options import note
+from .console import note
 
 # The gain, as a share of the rate, that doubling the iterations would bring at the last slope.
 _STEEP = 0.1
@@ -20,12 +20,12 @@ _FULL = 0.9
 _LARGE_MIN_RATE = 0.1
 
 
-def advise(scheme: Any, problem: Problem, solution: Solution) -> None:
+def advise(scheme: Any, problem: Problem, solution: Solution, label: str = "") -> None:
     """Print the notes that apply. ``solution`` is as the scheme gave it for ``problem``."""
     with evaluating(scheme):
         for check in (_climbing, _narrow, _capped, _dropping):
             if text := check(scheme, problem, solution):
-                note(text)
+                note(f"{label}: {text}" if label else text)
 
 
 def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:

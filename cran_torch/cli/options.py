@@ -6,10 +6,6 @@ A flag's default is ``None`` where it matters whether the user gave it.
 from __future__ import annotations
 
 import math
-import os
-import re
-import shlex
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,111 +16,105 @@ from ..config.files import dump_config
 from ..config.settings import checked
 from ..config.trees import lacks_class
 from ..support.names import NETWORKS
+from .console import command_line as command_line
+from .console import note
+from .console import warn as warn
 
 if TYPE_CHECKING:
     from ..config.specs import Spec
 
 Numbers = float | list[float]
 
-# Flag: type, metavar, help. The names are those of load_channels' and RecordedDrop's arguments.
-_READING: dict[str, tuple[Any, str, str]] = {
-    "variable": (str, "NAME", "Which variable holds the channel."),
-    "axes": (str, "WORDS", "Its axes, such as 'rx tx user bs'. Other words are batch axes."),
-    "preset": (str, "NAME", "A program's layout, such as sionna, deepmimo or quadriga."),
-    "join": (str, "WORDS", "What a cell array's axes are, such as bs or 'user bs'."),
-    "antennas": (list[int], "N ...", "Antennas of each BS, if there is no bs axis."),
-    "conjugate": (bool, "", "The file means h^H w, not H w."),
-    "values": (str, "KIND", "amplitude (the default), or the power gains power and power_db."),
-    "truth": (str, "NAME", "The variable with the true channel, if --variable is an estimate."),
-    "max_gib": (float, "GIB", "The largest channel to read."),
+#: Each flag's type, default, metavar and help.
+Flags = dict[str, tuple[Any, Any, str, str]]
+
+_OUTPUT: Flags = {
+    "out": (str | None, None, "DIR", "The results' folder. Default: a new one under runs/."),
+    "overwrite": (bool, False, "", "Replace earlier results in --out."),
 }
-_LEVELS: dict[str, tuple[Any, str, str]] = {
-    "power_dbm": (Numbers, "DBM ...", "Power budget: one, one a tier, or one a BS."),
-    "noise_dbm": (Numbers, "DBM ...", "Noise over the whole band: one, or one a user."),
-    "noise_dbm_per_hz": (Numbers, "DBM ...", "Noise density, in place of --noise_dbm."),
-    "power": (Numbers, "X ...", "Linear power budget, in place of --power_dbm. Default: 1."),
-    "noise": (Numbers, "X ...", "Linear noise, in the unit of --power. Default: 1."),
-    "bandwidth_mhz": (float, "MHZ", "Mbps for each bit/s/Hz. Default: 10."),
-    "tiers": (list[int], "T ...", "Each BS's tier: 0 macro, 1 pico, and so on."),
-    "estimation_error": (float, "SHARE", "The error's variance over each link's mean gain."),
-    "unrelated": (bool, "", "The samples are different deployments: rank BSs in each alone."),
+_SCHEME: Flags = {
+    "scheme": (
+        Any,
+        None,
+        "NAME",
+        "DynamicWMMSE (the default), PricedWMMSE, WMMSE, ZF, ..., or your own module.Class. "
+        "Set its arguments as in --scheme.iterations 20, --scheme.clustering Biased, "
+        "--scheme.clustering.gap_db 12. --scheme.help [NAME] and --scheme.clustering.help [NAME] "
+        "list them.",
+    ),
+    "checkpoint": (str | None, None, "FILE", "A scheme from `cran train`, in place of --scheme."),
+}
+_NETWORK: Flags = {
+    "network": (
+        Any,
+        None,
+        "NAME",
+        f"{', '.join(NETWORKS)}, or your own module.Class. Default: the first, with the paper's "
+        "Table I. Set its arguments as in --network.cells 1, --network.power_dbm 46 30. "
+        "--network.help [NAME] lists them.",
+    ),
+    "streams": (int, 1, "S", "The most streams for each user."),
+    "ignore_error": (bool, False, "", "Design as if an estimated channel were exact."),
+}
+_FILE: Flags = {"channels": (str | None, None, "FILE", "A .mat, .npy, .npz, HDF5 or .pt file.")}
+# The names are those of load_channels' and RecordedDrop's arguments.
+_READING: Flags = {
+    "variable": (str | None, None, "NAME", "Which variable holds the channel."),
+    "axes": (str | None, None, "WORDS", 'Such as "rx tx user bs". Other words are batch axes.'),
+    "preset": (str | None, None, "NAME", "A program's layout: sionna, deepmimo, quadriga, ..."),
+    "join": (str | None, None, "WORDS", 'What a cell array\'s axes are, such as bs or "user bs".'),
+    "antennas": (list[int] | None, None, "N ...", "Antennas of each BS, if there is no bs axis."),
+    "conjugate": (bool, False, "", "The file means h^H w, not H w."),
+    "values": (str | None, None, "KIND", "amplitude (the default), power or power_db."),
+    "truth": (str | None, None, "NAME", "The true channel's variable, if the other is estimated."),
+    "max_gib": (float | None, None, "GIB", "The largest channel to read."),
+}
+_LEVELS: Flags = {
+    "power_dbm": (Numbers | None, None, "DBM ...", "Power budget: one, one a tier, or one a BS."),
+    "noise_dbm": (Numbers | None, None, "DBM ...", "Noise over the band: one, or one a user."),
+    "noise_dbm_per_hz": (Numbers | None, None, "DBM ...", "Its density, in place of that."),
+    "power": (Numbers | None, None, "X ...", "Linear, in place of --power_dbm. Default: 1."),
+    "noise": (Numbers | None, None, "X ...", "Linear noise, in the unit of --power. Default: 1."),
+    "bandwidth_mhz": (float | None, None, "MHZ", "Mbps for each bit/s/Hz. Default: 10."),
+    "tiers": (list[int] | None, None, "T ...", "Each BS's tier: 0 macro, 1 pico, and so on."),
+    "estimation_error": (float | None, None, "SHARE", "Its variance over each link's mean gain."),
+    "unrelated": (bool, False, "", "Samples are different deployments: rank BSs in each alone."),
 }
 CHANNEL_FLAGS = (*_READING, *_LEVELS)
 
 
-def add_scheme(parser: ArgumentParser, checkpoint: bool = True) -> None:
+def declare(parser: ArgumentParser, title: str, flags: Flags) -> Any:
+    """Add a table of flags under a title, and return their group."""
+    group = parser.add_argument_group(title)
+    for name, (hint, default, metavar, text) in flags.items():
+        group.add_argument(f"--{name}", type=hint, default=default, metavar=metavar, help=text)
+    return group
+
+
+def add_output(parser: ArgumentParser) -> Any:
+    """``--out`` and ``--overwrite``."""
+    return declare(parser, "results", _OUTPUT)
+
+
+def add_scheme(parser: ArgumentParser) -> None:
     """``--scheme`` with its dotted settings, and ``--checkpoint``."""
-    group = parser.add_argument_group("scheme")
-    group.add_argument(
-        "--scheme",
-        type=Any,
-        metavar="NAME",
-        help="DynamicWMMSE (the default), StaticWMMSE, WMMSE, ..., or your own module.Class. "
-        "Set its arguments as in --scheme.iterations 20, --scheme.clustering Biased, "
-        "--scheme.clustering.gap_db 12. --scheme.help [NAME] and --scheme.clustering.help [NAME] "
-        "list them.",
-    )
-    if checkpoint:
-        group.add_argument(
-            "--checkpoint",
-            type=str | None,
-            metavar="FILE",
-            help="A scheme that `cran train` saved, in place of --scheme.",
-        )
+    declare(parser, "scheme", _SCHEME)
 
 
 def add_network(parser: ArgumentParser) -> None:
-    """``--network`` with its dotted settings, ``--channels`` with its flags, and the view."""
-    group = parser.add_argument_group("network")
-    group.add_argument(
-        "--network",
-        type=Any,
-        metavar="NAME",
-        help=f"{', '.join(NETWORKS)}, or your own module.Class. Default: the first, with the "
-        "paper's Table I. Set its arguments as in --network.cells 1, --network.power_dbm 46 30. "
-        "--network.help [NAME] lists them.",
-    )
-    group.add_argument(
-        "--streams", type=int, default=1, metavar="S", help="The most streams for each user."
-    )
-    group.add_argument(
-        "--ignore_error",
-        type=bool,
-        default=False,
-        help="Design as if the estimated channel were exact, to see what that costs.",
-    )
-    group = parser.add_argument_group("or your own channels (see `cran inspect FILE`)")
-    group.add_argument(
-        "--channels", type=str | None, metavar="FILE", help="A .mat, .npy, .npz, HDF5 or .pt file."
-    )
-    for name, (hint, metavar, text) in (_READING | _LEVELS).items():
-        if hint is bool:
-            group.add_argument(f"--{name}", type=bool, default=False, help=text)
-        else:
-            group.add_argument(f"--{name}", type=hint | None, metavar=metavar, help=text)
+    """``--network`` with its dotted settings, the view, and ``--channels`` with its flags."""
+    declare(parser, "network", _NETWORK)
+    declare(parser, "or your own channels (see `cran inspect FILE`)", _FILE | _READING | _LEVELS)
 
 
-def add_backhaul(parser: Any) -> None:
+def add_backhaul(group: Any) -> None:
     """``--backhaul_mbps``, on a parser or a group."""
-    parser.add_argument(
+    group.add_argument(
         "--backhaul_mbps",
         type=Numbers,
         metavar="MBPS ...",
         help="Each BS's backhaul limit: one value, one a tier, or one a BS; inf is no limit. "
         "Default: the network's, which is 245 70 for the paper's, and inf with --channels.",
-    )
-
-
-def add_output(parser: ArgumentParser) -> None:
-    """``--out`` and ``--overwrite``."""
-    parser.add_argument(
-        "--out",
-        type=str | None,
-        metavar="DIR",
-        help="The folder for the results. Default: a new one under runs/.",
-    )
-    parser.add_argument(
-        "--overwrite", type=bool, default=False, help="Replace earlier results in --out."
     )
 
 
@@ -264,32 +254,6 @@ def refuse(options: Namespace, names: Iterable[str], when: str) -> None:
     """Raise if any of these flags was given, since it would have no effect."""
     for name in _given(options, names):
         raise ValueError(f"--{name} does not apply {when}")
-
-
-def warn(text: str) -> None:
-    """Print a warning."""
-    print(f"cran: warning: {text}", file=sys.stderr, flush=True)
-
-
-def note(text: str) -> None:
-    """Print a remark on a run that is sound, but may not be what the user wants."""
-    print(f"cran: note: {text}", file=sys.stderr, flush=True)
-
-
-def command_line(words: Iterable[Any]) -> str:
-    """A command for the user to paste. Double quotes, which every shell reads, come first."""
-    return " ".join(_quoted(str(word)) for word in words)
-
-
-def _quoted(word: str) -> str:
-    windows = os.name == "nt"
-    if re.fullmatch(r"[\w@+=:./-]+", word.replace("\\", "/") if windows else word):
-        return word
-    if windows:
-        # A program halves the backslashes before a quote, and cmd.exe expands % even in quotes.
-        pieces = (re.sub(r'(\\+)("|$)', r"\1\1\2", piece) for piece in word.split("%"))
-        return "^%".join('"' + piece.replace('"', '""') + '"' for piece in pieces)
-    return shlex.quote(word) if re.search(r'["$`!\\]', word) else f'"{word}"'
 
 
 def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:

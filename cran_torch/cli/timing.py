@@ -15,7 +15,7 @@ from ..report.board import step_seconds
 from ..schemes import PricedWMMSE, Scheme
 from ..schemes.warming import warm_up
 from ..solution import Solution
-from .options import warn
+from .console import warn
 
 _HISTORY_LIMIT_GIB = 1
 
