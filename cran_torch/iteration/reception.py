@@ -12,11 +12,15 @@ from ..slots import Slots
 from ..support.arrays import array
 
 
-def receive(channel: Tensor, beams: Tensor, slots: Slots, compiled: bool) -> tuple[Tensor, Tensor]:
-    """:func:`~cran_torch.rates.whitened_filters` at unit noise."""
+def receive(
+    channel: Tensor, beams: Tensor, slots: Slots, compiled: bool, floor: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """:func:`~cran_torch.rates.whitened_filters` at unit noise plus ``floor`` ``[B, K, N, N]``."""
     if compiled:
-        return _Receive.apply(channel, beams, slots)
-    return whitened_filters(channel, slots.to_antennas(beams))
+        if floor is not None:
+            floor = floor.to(channel).expand(*channel.shape[:-1], channel.shape[-2])
+        return _Receive.apply(channel, beams, floor, slots)
+    return whitened_filters(channel, slots.to_antennas(beams), floor=floor)
 
 
 def combine(vectors: Tensor, channel: Tensor) -> Tensor:
@@ -33,7 +37,9 @@ def combine(vectors: Tensor, channel: Tensor) -> Tensor:
 
 class _Receive(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, channel: Tensor, beams: Tensor, slots: Slots) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, channel: Tensor, beams: Tensor, floor: Tensor | None, slots: Slots
+    ) -> tuple[Tensor, Tensor]:
         from . import reception_kernel
 
         samples, users, size, _ = channel.shape
@@ -42,7 +48,8 @@ class _Receive(torch.autograd.Function):
         covariance = np.empty((kept, users, size, size), complex)
         covariance[:] = np.eye(size)
         inputs = (channel, beams, slots.columns)
-        reception_kernel.receive(*map(array, inputs), filters, sinr, covariance)
+        added = covariance[:0] if floor is None else array(floor)
+        reception_kernel.receive(*map(array, inputs), added, filters, sinr, covariance)
         outputs = torch.from_numpy(filters), torch.from_numpy(sinr)
         ctx.slots = slots
         ctx.save_for_backward(channel, beams, torch.from_numpy(covariance), outputs[0])
@@ -66,5 +73,6 @@ class _Receive(torch.autograd.Function):
         return (
             torch.from_numpy(to_channel) if wanted else None,
             ctx.slots.from_antennas(torch.from_numpy(to_beams)),
+            -q[..., None] * filters.conj()[..., None, :] if ctx.needs_input_grad[2] else None,
             None,
         )

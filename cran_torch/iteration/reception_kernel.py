@@ -43,13 +43,15 @@ def receive(
     channel: NDArray,
     beams: NDArray,
     columns: NDArray,
+    floor: NDArray,
     filters: NDArray,
     sinr: NDArray,
     covariance: NDArray,
 ) -> None:
     """Fill in z = J⁻¹ H w, the SINR, and J, for unit noise. Silent users' entries are untouched.
 
-    ``beams`` and their antennas ``columns`` are ``[B, K, C, A]``. ``covariance`` may be empty.
+    ``beams`` and their antennas ``columns`` are ``[B, K, C, A]``. ``floor`` is added to J. It and
+    ``covariance`` may be empty.
     """
     samples, _, size, transmit = channel.shape
     origin = np.int64(0)
@@ -70,6 +72,10 @@ def receive(
             for n in range(size):
                 for p in range(n + 1):
                     store(matrix, triangle(n) + p, splat(0.0))
+                    for lane in range(lanes if len(floor) else 0):
+                        entry = floor[b, pool[block + lane], n, p]
+                        matrix[triangle(n) + p, 0, lane] = entry.real
+                        matrix[triangle(n) + p, 1, lane] = entry.imag
 
             for j in range(count):
                 for n in range(size):

@@ -21,7 +21,8 @@ class Qcqp:
         subject to  Σ_k power_cost_l ‖w_k^l‖² ≤ 1        for each BS l
                     Σ_k backhaul_cost_kl ‖w_k^l‖² ≤ 1    for each BS l
 
-    Here A = Σ_j c_j x_jᴴ x_j, b_k = c_k x_kᴴ, and a_l is the mean of A's diagonal over BS l.
+    Here A = Σ_j c_j x_jᴴ x_j + diag(d), b_k = c_k x_kᴴ, and a_l is the mean of A's diagonal over
+    BS l.
 
     Attributes:
         slots: The candidate pattern, which stays the same through a solve.
@@ -33,6 +34,7 @@ class Qcqp:
             and where there is no limit.
         penalty: ``[B, K, C]``, zero unless memberships are soft.
         whole_beam: Algorithm 2's form, whose backhaul constraint has ‖w_k‖² for ‖w_k^l‖².
+        diagonal: ``[B, M]``, d ≥ 0: the price of noise that grows with an antenna's power.
     """
 
     slots: Slots
@@ -43,10 +45,12 @@ class Qcqp:
     backhaul_cost: Tensor
     penalty: Tensor
     whole_beam: bool = False
+    diagonal: Tensor | None = None
 
     def quadratic(self) -> Tensor:
         """A, ``[B, M, M]``."""
-        return self.gains.mH @ (self.weights[..., None] * self.gains)
+        matrix = self.gains.mH @ (self.weights[..., None] * self.gains)
+        return matrix if self.diagonal is None else matrix + self.diagonal.diag_embed()
 
     def linear(self) -> Tensor:
         """b on the live links, ``[B, K, C, A]``."""
@@ -56,6 +60,8 @@ class Qcqp:
     def curvature(self) -> Tensor:
         """a, ``[B, L]``."""
         diagonal = (self.weights[..., None] * squared(self.gains)).sum(1)
+        if self.diagonal is not None:
+            diagonal = diagonal + self.diagonal
         counts = torch.tensor(self.slots.antennas, device=diagonal.device)
         return sum_by_station(diagonal, self.slots.antennas) / counts
 

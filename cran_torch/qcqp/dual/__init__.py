@@ -30,6 +30,8 @@ from ..statement import RIDGE, Qcqp
 from . import compiled_engine, torch_engine
 from .settings import ROUGH_TOLERANCE
 
+_INPUTS = ("gains", "weights", "power_cost", "backhaul_cost", "penalty", "diagonal")
+
 
 def check(slots: Slots, compiled: bool) -> None:
     """Refuse a pattern whose factors would pass the memory limit."""
@@ -45,7 +47,7 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tupl
     """The optimal beams and multipliers, searching from the multipliers ``warm``."""
     if warm is None:
         warm = qcqp.weights.new_zeros(len(qcqp.links), 2 * len(qcqp.slots.antennas))
-    inputs = (qcqp.gains, qcqp.weights, qcqp.power_cost, qcqp.backhaul_cost, qcqp.penalty)
+    inputs = (getattr(qcqp, name) for name in _INPUTS)
     engine = compiled_engine if compiled else torch_engine
     return _Step.apply(engine, qcqp.slots, qcqp.links, qcqp.whole_beam, warm, *inputs)
 
@@ -61,7 +63,7 @@ class _Step(torch.autograd.Function):
         warm: Tensor,
         *inputs: Any,
     ) -> tuple[Tensor, Tensor]:
-        qcqp = Qcqp(slots, links, *inputs, whole_beam=whole_beam)  # type: ignore[misc]
+        qcqp = Qcqp(slots, links, whole_beam=whole_beam, **dict(zip(_INPUTS, inputs, strict=True)))
         beams, multipliers, residuals = engine.solve(qcqp, warm)
         worst = float(residuals.max())
         if not worst <= ROUGH_TOLERANCE:
@@ -79,30 +81,32 @@ class _Step(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         multipliers, links, *inputs = ctx.saved_tensors
         slots = ctx.slots
-        qcqp = Qcqp(slots, links, *inputs, whole_beam=ctx.whole_beam)  # type: ignore[misc]
+        named = dict(zip(_INPUTS, inputs, strict=True))
+        qcqp = Qcqp(slots, links, whole_beam=ctx.whole_beam, **named)
         beams, vectors, shifts = ctx.engine.adjoint(qcqp, multipliers, cotangent * links[..., None])
         count = len(slots.antennas)
         mixed, power = (vectors.conj() * beams).real.sum(-1), squared(beams).sum(-1)
 
-        to_gains, to_weights = _objective_gradients(qcqp, beams, vectors, mixed)
+        to_gains, to_weights, to_diagonal = _objective_gradients(qcqp, beams, vectors, mixed)
 
         to_power = to_penalty = None
-        if ctx.needs_input_grad[-3]:
+        if ctx.needs_input_grad[-4]:
             to_power = -multipliers[:, :count] * slots.total(mixed)
             to_power -= shifts[:, :count] * slots.total(power)
-        if ctx.needs_input_grad[-1]:
+        if ctx.needs_input_grad[-2]:
             to_penalty = -slots.spread(qcqp.curvature()) * mixed
         if qcqp.whole_beam:
             mixed, power = mixed.sum(-1, keepdim=True), power.sum(-1, keepdim=True)
         to_backhaul = -slots.spread(multipliers[:, count:]) * mixed
         to_backhaul -= slots.spread(shifts[:, count:]) * power
-        return *(None,) * 5, to_gains, to_weights, to_power, to_backhaul * links, to_penalty
+        to_limits = to_power, to_backhaul * links
+        return *(None,) * 5, to_gains, to_weights, *to_limits, to_penalty, to_diagonal
 
 
 def _objective_gradients(
     qcqp: Qcqp, beams: Tensor, vectors: Tensor, mixed: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The gradients in ``gains`` and ``weights``, where ``mixed`` is each link's Re vᴴ w.
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The gradients in ``gains``, ``weights`` and ``diagonal``. ``mixed`` is each link's Re vᴴ w.
 
     The terms in A are −Σ_j c_j x_j S x_jᴴ, with S = Σ_k w_k v_kᴴ and the penalty on its diagonal.
     """
@@ -118,4 +122,5 @@ def _objective_gradients(
     return (
         torch.zeros_like(qcqp.gains).index_copy_(1, pool, to_gains),
         torch.zeros_like(qcqp.weights).index_copy_(1, pool, to_weights),
+        None if qcqp.diagonal is None else -outer.diagonal(dim1=1, dim2=2).real,
     )

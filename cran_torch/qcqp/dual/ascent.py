@@ -1,5 +1,7 @@
 """The dual solver's loop and its adjoint, for a batch. ``__init__.py`` gives the method."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,15 +23,15 @@ from .settings import (
     TOLERANCE,
 )
 
-Sample = tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, bool, float]
+Sample = tuple[Any, ...]
 
 
 @kernel
 def _sample(batch: Sample, b: int) -> Blocks:
-    first, stations, links, gains, weights, power, backhaul, penalty, whole_beam, ridge = batch
+    first, stations, links, gains, weights, power, backhaul, penalty, diagonal, whole, ridge = batch
     return pack(
         first, stations[b], links[b], gains[b], weights[b], power[b], backhaul[b], penalty[b],
-        whole_beam, ridge,
+        diagonal[b], whole, ridge,
     )  # fmt: skip
 
 

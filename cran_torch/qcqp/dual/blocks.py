@@ -29,6 +29,7 @@ class Blocks(NamedTuple):
     antennas: NDArray  # [rows, WIDTH], with M for padding
     gains: NDArray  # [K, M]
     weights: NDArray  # [K]
+    diagonal: NDArray  # [M], or empty
     whole_beam: bool
 
 
@@ -137,6 +138,7 @@ def pack(
     power_cost: NDArray,
     backhaul_cost: NDArray,
     penalty: NDArray,
+    diagonal: NDArray,
     whole_beam: bool,
     ridge: float,
 ) -> Blocks:
@@ -151,6 +153,8 @@ def pack(
                     if links[k, e]:
                         needed[stations[k, c], stations[k, e]] = True
     quadratic = _quadratic(first, gains, weights, needed)
+    for m in range(len(diagonal)):
+        quadratic[m, m] += diagonal[m]
 
     serving = np.zeros(slots.shape, np.int64)
     power, backhaul, loading = np.zeros(slots.shape), np.zeros(slots.shape), np.zeros(slots.shape)
@@ -184,7 +188,7 @@ def pack(
                 at += 1
     return Blocks(
         users, tiers, bases, rows, slots, serving, power, backhaul, loading, matrices, linear,
-        antenna, gains, weights, whole_beam,
+        antenna, gains, weights, diagonal, whole_beam,
     )  # fmt: skip
 
 

@@ -42,4 +42,5 @@ def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
         qcqp.backhaul_cost,
         qcqp.penalty,
     )
-    return first, *map(array, tensors), qcqp.whole_beam, RIDGE
+    diagonal = np.empty((len(qcqp.links), 0)) if qcqp.diagonal is None else array(qcqp.diagonal)
+    return first, *map(array, tensors), diagonal, qcqp.whole_beam, RIDGE

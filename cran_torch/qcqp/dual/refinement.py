@@ -45,6 +45,11 @@ def refine(
     for q in range(tiers[block], tiers[block + 1]):
         for row in range(rows[q], rows[q + 1]):
             store(residual, row, splat(0.0) - scaled(load(beams, row), load(prices, q)))
+            for lane in range(WIDTH):
+                m = blocks.antennas[row, lane]
+                if m < len(blocks.diagonal):
+                    residual[row, 0, lane] -= blocks.diagonal[m] * beams[row, 0, lane]
+                    residual[row, 1, lane] -= blocks.diagonal[m] * beams[row, 1, lane]
     for j in range(len(weights)):
         if not weights[j] > 0:
             continue

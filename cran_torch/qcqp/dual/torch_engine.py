@@ -76,6 +76,8 @@ class _Lagrangian:
         errors.diagonal(dim1=1, dim2=2).add_(1)
         residual = slots.from_antennas((errors * qcqp.weights[:, None]) @ qcqp.gains.conj())
         residual = residual - (self.loading + self.prices(multipliers))[..., None] * beams
+        if qcqp.diagonal is not None:
+            residual -= slots.from_antennas(qcqp.diagonal[:, None] * slots.to_antennas(beams))
         return beams + self.substitute(factors, residual * qcqp.links[..., None])
 
     def usage(self, left: Tensor, right: Tensor) -> Tensor:
