@@ -20,7 +20,8 @@ def receive(
         if floor is not None:
             floor = floor.to(channel).expand(*channel.shape[:-1], channel.shape[-2])
         return _Receive.apply(channel, beams, floor, slots)
-    return whitened_filters(channel, slots.to_antennas(beams), floor=floor)
+    extra = {} if floor is None else {"floor": floor}
+    return whitened_filters(channel, slots.to_antennas(beams), **extra)
 
 
 def combine(vectors: Tensor, channel: Tensor) -> Tensor:
