@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from .network.hexagonal import HexNetwork
     from .problem import Problem
     from .rates import air_rates, mmse_receivers, mse
+    from .schemes.linear import MRT, RZF, ZF, GreedyZF
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE
     from .schemes.priced import PricedWMMSE
     from .schemes.unrolled import UnrolledWMMSE
+    from .scoring import evaluate
     from .simulation import simulate
     from .solution import History, Solution
     from .support.errors import SolverError

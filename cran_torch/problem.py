@@ -15,6 +15,7 @@ from .support.checks import (
     check_memory,
     require,
     tiers_of,
+    whole_number,
     whole_numbers,
 )
 
@@ -36,6 +37,10 @@ class Problem:
             is ``power`` times the mean squared channel, and ``-inf`` where that is zero.
         tiers: Each BS's tier: 0 for macro, 1 for pico, and so on. All 0 by default. With it,
             ``power``, ``backhaul`` and the clusterings' settings may be given by tier.
+        channel_error: ``[..., K, L]``, the variance of each entry of the true channel about
+            ``channel``, in the unit of its square. Iterative schemes design for it, and the rates
+            are then those that a design can promise. ``None`` is an exact channel.
+        streams: The most streams S of a user. Above 1, beamformers are ``[..., K, S, M]``.
     """
 
     def __init__(
@@ -48,12 +53,15 @@ class Problem:
         weights: Any = None,
         strength_db: Any = None,
         tiers: Any = None,
+        channel_error: Any = None,
+        streams: int = 1,
     ) -> None:
         channel = as_tensor("channel", channel)
         self.antennas = whole_numbers("antennas", antennas, 1)
         _check_channel_shape(channel, self.antennas)
         users, stations = channel.shape[-3], len(self.antennas)
         self.tiers = tiers_of(tiers, stations)
+        self.streams = whole_number("streams", streams, 1)
 
         single = channel.dtype in (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
         real = torch.float32 if single else torch.float64
@@ -75,8 +83,12 @@ class Problem:
         }
         if strength_db is not None:
             given["strength_db"] = (field("strength_db", strength_db), (users, stations))
-        batch = _batch_shape(channel, given)
-        check_size(math.prod(batch), *channel.shape[-3:], stations=stations)
+        if channel_error is not None:
+            given["channel_error"] = (field("channel_error", channel_error), (users, stations))
+        batch = channel.shape[:-3]
+        for name, (values, tail) in given.items():
+            batch = check_batch(name, values, batch, tail)
+        check_size(math.prod(batch), *channel.shape[-3:], stations=stations, streams=self.streams)
 
         require("channel", channel, channel.isfinite(), "finite numbers")
         _check_values({name: values for name, (values, _) in given.items()})
@@ -87,11 +99,18 @@ class Problem:
         self.backhaul = fields["backhaul"]
         self.weights = fields["weights"]
         self.strength_db = fields["strength_db"] if "strength_db" in fields else self._strength()
+        self.channel_error = fields.get("channel_error")
 
     @property
     def batch_shape(self) -> torch.Size:
         """The shape ``...``."""
         return self.channel.shape[:-3]
+
+    @property
+    def beam_shape(self) -> tuple[int, ...]:
+        """One sample's beamformers: ``(K, M)``, or ``(K, S, M)`` with several streams."""
+        users, _, transmit = self.channel.shape[-3:]
+        return (users, transmit) if self.streams == 1 else (users, self.streams, transmit)
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with these arguments changed. ``strength_db`` stays unless it is named."""
@@ -99,9 +118,11 @@ class Problem:
 
     def __repr__(self) -> str:
         users, receive, transmit = self.channel.shape[-3:]
+        extras = f"S={self.streams}, " * (self.streams > 1)
+        extras += "estimated, " * (self.channel_error is not None)
         return (
             f"Problem(batch={list(self.batch_shape)}, K={users}, N={receive}, "
-            f"L={len(self.antennas)}, M={transmit}, {self.channel.dtype})"
+            f"L={len(self.antennas)}, M={transmit}, {extras}{self.channel.dtype})"
         )
 
     def _strength(self) -> Tensor:
@@ -112,10 +133,22 @@ class Problem:
         return torch.where(heard, decibels, -torch.inf).to(self.power.dtype)
 
 
-def check_size(samples: int, users: int, receive: int, transmit: int, *, stations: int) -> None:
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"problem: expected a Problem, such as drop.problem(), got {type(problem).__name__}"
+        )
+
+
+def check_size(
+    samples: int, users: int, receive: int, transmit: int, *, stations: int, streams: int = 1
+) -> None:
     """Refuse a problem whose dense arrays would pass the memory limit during a solve."""
     channel_copies = 4 * 16 * users * receive * transmit
-    beam_copies = 4 * 16 * users * transmit
+    beam_copies = 4 * 16 * users * streams * transmit
+    if streams > 1:
+        beam_copies += 3 * 16 * users * streams * (users * receive + 2 * streams)
     workspace = 16 * transmit**2 + 3 * 8 * (2 * stations) ** 2
     check_memory(
         f"solving {samples:,} problem(s) with {users:,} users and {transmit:,} transmit antennas",
@@ -136,22 +169,20 @@ def _check_channel_shape(channel: Tensor, antennas: tuple[int, ...]) -> None:
         )
 
 
-def _batch_shape(channel: Tensor, given: dict[str, tuple[Tensor, tuple[int, ...]]]) -> torch.Size:
-    batch = channel.shape[:-3]
-    for name, (values, tail) in given.items():
-        try:
-            full = torch.Size(np.broadcast_shapes(values.shape, (*batch, *tail)))
-        except ValueError:
-            full = None
-        # An axis of length 1 where the users or BSs belong is a column vector, not a batch.
-        column = values.ndim > 1 and values.shape[-1] != tail[-1] and full != (*batch, *tail)
-        if full is None or full[-len(tail) :] != tail or 0 in full or column:
-            raise ValueError(
-                f"{name}: expected a shape that broadcasts to {[*batch, *tail]}, "
-                f"got {list(values.shape)}"
-            )
-        batch = full[: -len(tail)]
-    return batch
+def check_batch(name: str, values: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> torch.Size:
+    """The batch shape once ``values``, which broadcast to ``[..., *tail]``, have joined it."""
+    try:
+        full = torch.Size(np.broadcast_shapes(values.shape, (*batch, *tail)))
+    except ValueError:
+        full = None
+    # An axis of length 1 where the users or BSs belong is a column vector, not a batch.
+    column = values.ndim > 1 and values.shape[-1] != tail[-1] and full != (*batch, *tail)
+    if full is None or full[-len(tail) :] != tail or 0 in full or column:
+        raise ValueError(
+            f"{name}: expected a shape that broadcasts to {[*batch, *tail]}, "
+            f"got {list(values.shape)}"
+        )
+    return full[: -len(tail)]
 
 
 def _check_values(fields: dict[str, Tensor]) -> None:

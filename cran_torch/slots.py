@@ -52,6 +52,11 @@ class Slots:
         parts = (self.stations, self.candidates, self.columns)
         return Slots(self.antennas, *(part.index_select(1, users) for part in parts))
 
+    def repeated(self, times: int) -> "Slots":
+        """Each user's slots that many times in a row, one for each of its streams."""
+        users = torch.arange(self.stations.shape[1], device=self.stations.device)
+        return self if times == 1 else self.of_users(users.repeat_interleave(times))
+
     def to_antennas(self, beams: Tensor) -> Tensor:
         """``[B, K, C, A]`` to ``[B, K, M]``."""
         dense = beams.new_zeros(*beams.shape[:2], sum(self.antennas) + 1)

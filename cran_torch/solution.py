@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class History:
     """Figures by iteration. Along the axis T, entry 0 is the start and entry t follows iteration t.
 
@@ -29,23 +29,33 @@ class History:
     air_load: Tensor
     seconds: Tensor
 
+    def __repr__(self) -> str:
+        *batch, entries = self.weighted_sum_rate.shape
+        return f"History(batch={batch}, {entries - 1} iterations)"
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Solution:
     """Beamformers and what they achieve, in the problem's power unit and in bit/s/Hz.
 
     Attributes:
-        beamformers: ``[..., K, M]``, exactly zero outside ``clusters``.
+        beamformers: ``[..., K, M]``, or ``[..., K, S, M]`` with S > 1 streams. They are exactly
+            zero outside ``clusters``.
         clusters: ``[..., K, L]`` bool, the links in use. An unscheduled user has none.
-        air_rates: ``[..., K]``, the paper's R_k for these beamformers.
+        air_rates: ``[..., K]``, the paper's R_k for these beamformers. With a channel error, it
+            is the rate that they can promise.
         rates: ``[..., K]``, what is delivered: at most ``air_rates``, and within every
             backhaul limit.
-        power: ``[..., L]``, the power that each BS uses.
-        backhaul_load: ``[..., L]``, each BS's load under ``rates``.
+        power: ``[..., L]``, the power that each BS uses, with any quantisation noise.
+        backhaul_load: ``[..., L]``, each BS's load under ``rates``, or the bits of its compressed
+            signal.
         weighted_sum_rate: ``[...]``, Σ α ``rates``.
         iterations: ``[...]``, the iterations that each sample took.
         converged: ``[...]`` bool, whether the sample met the scheme's tolerance.
         history: Figures by iteration, if the scheme was built with ``history=True``.
+        quantisation_noise: ``[..., M]``, its power at each antenna. Zero under data sharing.
+        shares: ``[..., K, L]``, the part of a user's rate that a BS's backhaul carries: 1 on
+            ``clusters``, less on a soft link, and 0 under compression.
     """
 
     beamformers: Tensor
@@ -58,3 +68,21 @@ class Solution:
     iterations: Tensor
     converged: Tensor
     history: History | None = None
+    quantisation_noise: Tensor | None = None
+    shares: Tensor | None = None
+
+    def __repr__(self) -> str:
+        *batch, users, stations = self.clusters.shape
+        served = self.clusters.any(-1).sum(-1)
+
+        def mean(values: Tensor) -> str:
+            return f"{values.detach().double().mean().item():.4g}"
+
+        links = self.clusters.sum() / served.sum().clamp(min=1)
+        return (
+            f"Solution(K={users}, L={stations}{f', means over a batch of {batch}' * bool(batch)})\n"
+            f"  sum rate    {mean(self.rates.sum(-1))} bit/s/Hz delivered, "
+            f"{mean(self.air_rates.sum(-1))} on the air, {mean(self.weighted_sum_rate)} weighted\n"
+            f"  users       {mean(served)} served, with {mean(links)} links each\n"
+            f"  iterations  {mean(self.iterations)}, {self.converged.double().mean():.0%} converged"
+        )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem
-from ..support.checks import as_real, require, whole_number, whole_numbers
+from ..support.checks import as_real, brief, require, whole_number, whole_numbers
 from .ranking import ranks
 
 
@@ -37,7 +37,7 @@ class Disjoint(nn.Module):
 
     Args:
         cells: The cell of each BS. By default each BS of tier 0 opens a cell, and the BSs of
-            other tiers that follow it belong to it, as in :class:`HexNetwork`.
+            other tiers that follow it belong to it, as in the paper's network.
     """
 
     def __init__(self, cells: Sequence[int] | None = None) -> None:
@@ -76,6 +76,26 @@ class Fixed(nn.Module):
     def forward(self, problem: Problem) -> Tensor:
         """The membership, ``[..., K, L]``."""
         return fit_membership("clusters", self.clusters, problem)
+
+
+def checked_clustering(clustering: Any) -> Any:
+    """A scheme's ``clustering`` argument, if it is ``None`` or can be called on a problem."""
+    if clustering is not None and (isinstance(clustering, type) or not callable(clustering)):
+        raise ValueError(
+            f"clustering: expected a module such as Strongest(2), got {brief(clustering)}; "
+            "wrap an array of clusters in Fixed"
+        )
+    return clustering
+
+
+def membership_of(clustering: nn.Module | None, problem: Problem) -> Tensor:
+    """A clustering's checked membership for this problem. ``None`` is all BSs."""
+    if clustering is None:
+        return torch.ones_like(problem.strength_db)
+    membership = fit_membership("clustering", clustering(problem), problem)
+    good = (membership >= 0) & (membership <= 1)
+    require("clustering", membership, good, "memberships from 0 to 1")
+    return membership
 
 
 def fit_membership(name: str, membership: Any, problem: Problem) -> Tensor:

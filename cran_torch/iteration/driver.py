@@ -1,9 +1,9 @@
 """Runs a scheme's steps over a batch, and lets each sample leave when it has settled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,15 +12,29 @@ from ..solution import History, Solution
 from ..support.checks import check_memory
 from .state import State, map_tensors
 
-if TYPE_CHECKING:
-    from .scheme import Scheme
-
 # A relative change below this is rounding.
 _NOISE = 1e-14
+# Results that fill the backhaul tie, and rounding must not choose between them.
+_TIE = 1e-9
+
+
+class Iteration(Protocol):
+    """What the driver uses of a scheme."""
+
+    iterations: int
+    inner_iterations: int
+    backprop_iterations: int | None
+    tolerance: float
+    history: bool
+
+    def step(self, state: Any) -> State: ...
+    def finish(self, state: Any) -> Solution: ...
+    def parameters(self) -> Iterator[Tensor]: ...
+    def _settling_starts(self) -> int: ...
 
 
 def run(
-    scheme: "Scheme", state: State, batch_shape: torch.Size, progress: Callable[[], Any] | None
+    scheme: Iteration, state: State, batch_shape: torch.Size, progress: Callable[[], Any] | None
 ) -> Solution:
     """Iterate from ``state``, and give the solution the shape ``batch_shape``."""
     tracked = scheme.backprop_iterations or scheme.iterations
@@ -64,6 +78,22 @@ def run(
     return map_tensors(lambda values: values.reshape((*batch_shape, *values.shape[1:])), solution)
 
 
+def better(first: Solution, second: Solution) -> Solution:
+    """For each sample, the solution that delivers more. A tie goes to the first."""
+    wins = second.weighted_sum_rate > first.weighted_sum_rate * (1 + _TIE)
+
+    def pick(old: Tensor, new: Tensor) -> Tensor:
+        if old.shape != new.shape:  # Histories of two lengths: the shorter repeats its last entry.
+            axis = wins.ndim
+            steps = torch.arange(max(old.shape[axis], new.shape[axis]), device=old.device)
+            old, new = (
+                x.index_select(axis, steps.clamp(max=x.shape[axis] - 1)) for x in (old, new)
+            )
+        return torch.where(wins.reshape(wins.shape + (1,) * (old.ndim - wins.ndim)), new, old)
+
+    return map_tensors(pick, first, second)
+
+
 def _select(state: State, mask: Tensor) -> State:
     samples = mask.nonzero()[:, 0]
     return map_tensors(lambda values: values.index_select(0, samples), state)
@@ -77,18 +107,21 @@ def _change(state: State, before: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _record(scheme: "Scheme", state: State, seconds: float) -> History:
+def _record(scheme: Iteration, state: State, seconds: float) -> History:
     instance, solution = state.instance, scheme.finish(state)
     real = solution.rates.dtype
     air_sum = (instance.weights * solution.air_rates).sum(-1) * instance.weight_unit
     link_power = instance.slots.to_stations(state.link_power) * instance.power_unit[:, None, None]
+    # A BS that carries nobody's data has only the load of its compressed signal, if any.
+    carried = solution.clusters if solution.shares is None else solution.shares > 0
+    air_load = (carried * solution.air_rates[..., None]).sum(1)
     return History(
         weighted_sum_rate=solution.weighted_sum_rate,
         air_weighted_sum_rate=air_sum.to(real),
         users=state.links.any(-1).sum(-1),
         links=state.links.sum((1, 2)),
         link_power=link_power.to(real),
-        air_load=(solution.clusters * solution.air_rates[..., None]).sum(1),
+        air_load=torch.where(carried.any(1), air_load, solution.backhaul_load),
         seconds=torch.full_like(air_sum, seconds),
     )
 
@@ -97,7 +130,7 @@ def _updated(last: History, running: Tensor, record: History) -> History:
     return map_tensors(lambda old, new: old.index_copy(0, running, new), last, record)
 
 
-def _check_size(scheme: "Scheme", state: State, tracked: int) -> None:
+def _check_size(scheme: Iteration, state: State, tracked: int) -> None:
     """Refuse a history or a graph that would pass the memory limit."""
     instance = state.instance
     samples, users, _, transmit = instance.channel.shape
@@ -105,7 +138,8 @@ def _check_size(scheme: "Scheme", state: State, tracked: int) -> None:
         size = 2 * 8 * samples * users * len(instance.slots.antennas) * (scheme.iterations + 1)
         check_memory("the history", size, "pass history=False, or split the batch")
     inputs = (state.beams, instance.weights, instance.backhaul_cost, *scheme.parameters())
+    inputs += () if instance.error is None else (instance.error,)
     if torch.is_grad_enabled() and any(values.requires_grad for values in inputs):
-        step = 16 * (samples * users * transmit + 4 * state.beams.numel())
+        step = 16 * (samples * users * instance.streams * transmit + 4 * state.beams.numel())
         remedy = "set backprop_iterations, or split the batch"
         check_memory("the graph", step * tracked * scheme.inner_iterations, remedy)

@@ -1,28 +1,43 @@
 """The WMMSE iteration that every scheme shares."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, ClassVar, Generic, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
 
 from .. import qcqp
-from ..clustering.simple import fit_membership
+from ..clustering.simple import checked_clustering, membership_of
 from ..delivery import deliver
-from ..problem import Problem
+from ..problem import Problem, check_problem
 from ..qcqp import Qcqp, Solver
-from ..rates import rate_of
+from ..rates import joint_sinr, rate_of, whitened_streams
 from ..slots import squared
 from ..solution import Solution
-from ..support.checks import brief, decibels, number, require, whole_number
-from . import pruning
-from .driver import run
+from ..support.checks import decibels, number, require, whole_number
+from . import noise, pruning, streams
+from .driver import better, run
 from .reception import combine, receive
-from .starts import first_beams
+from .schedules import schedule, scheduled
+from .span import in_span
+from .starts import StartName, every_start, first_beams, start_names
 from .state import AnyState, Instance, State
 
 
-class Scheme(nn.Module):
+class Options(TypedDict, total=False):
+    """The arguments that every subclass passes on to :class:`Scheme`, which has their defaults."""
+
+    tolerance: float
+    solver: Solver
+    history: bool
+    inner_iterations: int
+    backprop_iterations: int | None
+    starts: Sequence[StartName] | None
+    momentum: float | Sequence[float] | None
+
+
+class Scheme(nn.Module, Generic[AnyState]):
     """The base of every scheme: call it on a problem to get a :class:`Solution`.
 
     ``scheme(problem)`` is :meth:`init`, then :meth:`step` until each sample settles, then
@@ -43,6 +58,11 @@ class Scheme(nn.Module):
         inner_iterations: WMMSE steps between reweightings. Above 1, the paper's two-loop form.
         backprop_iterations: Backpropagate through only this many last iterations. A scheme
             with this set runs every iteration, whatever ``tolerance`` is.
+        starts: Run from each of these, and keep each sample's best delivered result: ``matched``,
+            ``rzf``, ``greedy`` (the beams of :class:`RZF` and :class:`GreedyZF`), and ``random``,
+            which draws anew each time it is named. By default, only ``matched``.
+        momentum: γ. The receivers are taken at w + γ (w − w_before), and about 0.8 reaches a rate
+            in a third of the iterations. One value, or one for each iteration. It can learn.
     """
 
     #: Whether the scheme looks at the backhaul limits while it iterates.
@@ -62,18 +82,15 @@ class Scheme(nn.Module):
         min_rate: float | None = None,
         inner_iterations: int = 1,
         backprop_iterations: int | None = None,
+        starts: Sequence[StartName] | None = None,
+        momentum: float | Sequence[float] | None = None,
     ) -> None:
         super().__init__()
-        if clustering is not None and (isinstance(clustering, type) or not callable(clustering)):
-            raise ValueError(
-                f"clustering: expected a module such as Strongest(2), got {brief(clustering)}; "
-                "wrap an array of clusters in Fixed"
-            )
         if link_threshold_db is not None:
             link_threshold_db = decibels("link_threshold_db", link_threshold_db)
         if backprop_iterations is not None:
             backprop_iterations = whole_number("backprop_iterations", backprop_iterations, 1)
-        self.clustering = clustering
+        self.clustering = checked_clustering(clustering)
         self.iterations = whole_number("iterations", iterations, 1)
         self.tolerance = number("tolerance", tolerance, 0)
         self.solver = qcqp.solver_named(solver)
@@ -82,6 +99,10 @@ class Scheme(nn.Module):
         self.min_rate = None if min_rate is None else number("min_rate", min_rate, 0)
         self.inner_iterations = whole_number("inner_iterations", inner_iterations, 1)
         self.backprop_iterations = backprop_iterations
+        self.starts = None if starts is None else start_names(starts)
+        self.momentum = (
+            None if momentum is None else schedule("momentum", momentum, self.iterations, within=10)
+        )
 
     def forward(
         self, problem: Problem, start: Any = None, progress: Callable[[], Any] | None = None
@@ -90,21 +111,28 @@ class Scheme(nn.Module):
 
         Args:
             problem: One problem or a batch.
-            start: Beamformers ``[..., K, M]`` to start from. They are cut to the candidates and
-                scaled down to the power budgets. By default, matched filters.
+            start: Beamformers to start from, in place of the matched filters or beside the
+                scheme's ``starts``. They are cut to the candidates and scaled down to the budgets.
             progress: Called after each iteration.
         """
-        return run(self, self.init(problem, start), problem.batch_shape, progress)
 
-    def init(self, problem: Problem, start: Any = None) -> State:
+        def solve(problem: Problem) -> Solution:
+            states = (self.init(problem, each) for each in every_start(self.starts, start))
+            return reduce(better, (run(self, x, problem.batch_shape, progress) for x in states))
+
+        check_problem(problem)
+        return in_span(self, solve, problem) if start is None else solve(problem)
+
+    def init(self, problem: Problem, start: Any = None) -> AnyState:
         """The state before the first iteration, with β and R̂ taken from the start."""
         instance = self._instance(problem)
         beams = first_beams(instance, problem, start)
-        return self.reweight(self._first_state(instance, beams))
+        return self.reweight(cast(AnyState, self._first_state(instance, beams)))
 
-    def step(self, state: State) -> State:
+    def step(self, state: AnyState) -> AnyState:
         """One iteration: the five steps of the paper's Algorithms 1 and 2, then its pruning."""
         for _ in range(self.inner_iterations):
+            state = self._ahead(state)
             receivers, mse = self.receive(state)  # 1
             mse_weights = 1 / mse  # 2
             state = self.beamform(state, receivers, mse_weights)  # 3
@@ -113,43 +141,48 @@ class Scheme(nn.Module):
         return self.prune(state)
 
     def receive(self, state: State) -> tuple[Tensor, Tensor]:
-        """The MMSE receivers ``[B, K, N]`` and their MSEs ``[B, K]``."""
+        """The MMSE receivers ``[B, K, N]`` and their MSEs ``[B, K]``.
+
+        With S streams, the receivers are ``[B, K, S, N]`` and the MSE is its matrix's determinant.
+        """
         mse = 1 / (1 + state.sinr)
+        if state.gram is not None:
+            return streams.receivers(state), mse
         return state.filters * mse[..., None], mse
 
     def beamform(self, state: AnyState, receivers: Tensor, mse_weights: Tensor) -> AnyState:
         """Solve the QCQP for new ``beams``. The other attributes wait for :meth:`measure`."""
+        receivers, mse_weights, back = streams.as_users(state, receivers, mse_weights)
         statement = self._statement(state, receivers, mse_weights)
         beams, multipliers = qcqp.solve(self.solver, statement, state.multipliers)
-        return state.replace(beams=beams, multipliers=multipliers)
+        return state.replace(beams=back(beams), multipliers=multipliers)
 
     def measure(self, state: AnyState) -> AnyState:
         """Bring ``link_power``, ``filters``, ``sinr`` and ``rates`` in line with ``beams``."""
         return state.replace(**self._measurements(state.instance, state.beams))
 
-    def reweight(self, state: State) -> State:
+    def reweight(self, state: AnyState) -> AnyState:
         """Set ``load_per_power`` to β R̂ for the next iteration. Blind schemes leave it at 0."""
         return state
 
-    def prune(self, state: State) -> State:
+    def prune(self, state: AnyState) -> AnyState:
         """Take weak links and slow users out of ``links``."""
-        rates = state.rates.detach()
-        links = state.links & pruning.pool(rates, state.instance.weights, self.min_rate)[..., None]
+        rates, links = state.rates.detach(), self._pool(state)
         if self.link_threshold_db is not None:
             threshold = 10 ** (self.link_threshold_db / 10)
             links &= pruning.strong_links(self._charged_power(state).detach(), rates, threshold)
         return state.replace(links=links)
 
-    def finish(self, state: State) -> Solution:
+    def finish(self, state: AnyState) -> Solution:
         """The solution at this state, on the state's one batch axis B."""
         instance, slots = state.instance, state.instance.slots
         in_use = state.links & (state.beams != 0).any(-1)
         state = self.measure(state.replace(beams=state.beams * in_use[..., None]))
         shares = slots.to_stations(instance.membership * in_use)
         rates = deliver(state.rates, shares, instance.backhaul, instance.weights)
-        amplitude, real = instance.power_unit.sqrt()[:, None, None], instance.dtype.to_real()
+        real = instance.dtype.to_real()
         return Solution(
-            beamformers=(slots.to_antennas(state.beams) * amplitude).to(instance.dtype),
+            beamformers=instance.beamformers(state.beams),
             clusters=slots.to_stations(in_use),
             air_rates=state.rates.to(real),
             rates=rates.to(real),
@@ -158,26 +191,20 @@ class Scheme(nn.Module):
             weighted_sum_rate=((instance.weights * rates).sum(-1) * instance.weight_unit).to(real),
             iterations=torch.full_like(slots.stations[:, 0, 0], state.iteration),
             converged=torch.zeros_like(in_use[:, 0, 0]),
+            quantisation_noise=rates.new_zeros(len(rates), sum(slots.antennas), dtype=real),
+            shares=shares.to(real),
         )
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, solver={self.solver!r}"
 
     def _instance(self, problem: Problem) -> Instance:
-        if not isinstance(problem, Problem):
-            raise ValueError(
-                f"problem: expected a Problem, such as drop.problem(), got {type(problem).__name__}"
-            )
+        check_problem(problem)
         for name, parameter in self.named_parameters():
             require(name, parameter, parameter.isfinite(), "finite numbers")
-        if self.clustering is None:
-            membership = torch.ones_like(problem.strength_db)
-        else:
-            membership = fit_membership("clustering", self.clustering(problem), problem)
-            good = (membership >= 0) & (membership <= 1)
-            require("clustering", membership, good, "memberships from 0 to 1")
+        membership = membership_of(self.clustering, problem)
         instance = Instance.of(problem, membership, self.backhaul_aware)
-        qcqp.check(self.solver, instance.slots)
+        qcqp.check(self.solver, instance.slots.repeated(instance.streams))
         return instance
 
     def _first_state(self, instance: Instance, beams: Tensor) -> State:
@@ -191,24 +218,57 @@ class Scheme(nn.Module):
             **self._measurements(instance, beams),
         )
 
-    def _measurements(self, instance: Instance, beams: Tensor) -> dict[str, Tensor]:
-        compiled = qcqp.compiled(self.solver, beams)
-        filters, sinr = receive(instance.channel, beams, instance.slots, compiled)
-        link_power = squared(beams).sum(-1)
-        return {"link_power": link_power, "filters": filters, "sinr": sinr, "rates": rate_of(sinr)}
+    def _measurements(self, instance: Instance, beams: Tensor) -> dict[str, Any]:
+        link_power, gram = squared(beams).sum(-1), None
+        floor = self._floor(instance, beams, link_power)
+        if instance.streams == 1:
+            compiled = qcqp.compiled(self.solver, beams)
+            filters, sinr = receive(instance.channel, beams, instance.slots, compiled, floor)
+        else:
+            filters, gram = whitened_streams(instance.channel, instance.dense(beams), 1.0, floor)
+            sinr = joint_sinr(gram)
+        heard = {"filters": filters, "gram": gram, "sinr": sinr}
+        return heard | {"link_power": link_power, "rates": rate_of(sinr)}
+
+    def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
+        """What channel error and compression add to each user's noise covariance."""
+        return noise.floor(instance, beams, link_power)
+
+    def _ahead(self, state: AnyState) -> AnyState:
+        """With momentum, the state as it is heard at w + γ (w − w_before)."""
+        if self.momentum is None:
+            return state
+        change = state.beams - (state.beams if state.previous is None else state.previous)
+        beams = state.beams + scheduled(self.momentum, state) * change * state.links[..., None]
+        heard = self._measurements(state.instance, beams)
+        del heard["link_power"], heard["rates"]
+        return state.replace(previous=state.beams, **heard)
 
     def _statement(self, state: State, receivers: Tensor, mse_weights: Tensor) -> Qcqp:
-        instance = state.instance
+        """The QCQP for receivers ``[B, K S, N]``: each stream is one of its users."""
+        instance, count = state.instance, state.instance.streams
+
+        def each(values: Tensor) -> Tensor:
+            return values if count == 1 else values.repeat_interleave(count, 1)
+
+        gains = combine(receivers, each(instance.channel))
+        weights = each(instance.weights * state.links.any(-1)) * mse_weights
         return Qcqp(
-            slots=instance.slots,
-            links=state.links,
-            gains=combine(receivers, instance.channel),
-            weights=instance.weights * mse_weights * state.links.any(-1),
+            slots=instance.slots.repeated(count),
+            links=each(state.links),
+            gains=gains,
+            weights=weights,
             power_cost=1 / instance.power,
-            backhaul_cost=state.load_per_power * instance.backhaul_cost * state.links,
-            penalty=instance.penalty,
+            backhaul_cost=each(state.load_per_power * instance.backhaul_cost * state.links),
+            penalty=each(instance.penalty),
             whole_beam=self.whole_beam,
+            diagonal=noise.diagonal(instance, receivers, gains, weights),
         )
+
+    def _pool(self, state: State) -> Tensor:
+        """The state's ``links``, less those of the users that leave the pool."""
+        rates, weights = state.rates.detach(), state.instance.weights
+        return state.links & pruning.pool(rates, weights, self.min_rate)[..., None]
 
     def _charged_power(self, state: State) -> Tensor:
         """‖w_k^l‖² as ``[B, K, C]``, or ‖w_k‖² as ``[B, K, 1]``."""

@@ -1,55 +1,107 @@
 """The beams that an iteration starts from."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..problem import Problem, check_problem
 from ..slots import antenna_owners, positive, squared, sum_by_station
-from ..support.checks import as_tensor, require, whole_number
-from .reception import combine
+from ..support.checks import as_tensor, brief, require, whole_number
+from . import precoding
+from .directions import FAINT, dominant_vector, local_channel, singular_vectors
 from .state import Instance
 
-_SQUARINGS = 10
+StartName = Literal["matched", "rzf", "greedy", "random"]
+
+# A random start lowers each user's power by up to this much, so that it also draws a schedule.
+_RANDOM_RANGE_DB = 30
 _TWIN_TOLERANCE = 1e-6
 
 
+class Named(NamedTuple):
+    """An entry of a scheme's ``starts``, with how many of that name came before it."""
+
+    name: StartName
+    repeat: int
+
+
+def start_names(starts: Any) -> tuple[StartName, ...]:
+    """A scheme's ``starts`` argument, checked."""
+    names = [starts] if isinstance(starts, str) else starts
+    known = get_args(StartName)
+    listed = isinstance(names, Sequence) and len(names) > 0
+    if not listed or not all(isinstance(name, str) and name in known for name in names):
+        raise ValueError(
+            f"starts: expected a list of names from {', '.join(known)}, got {brief(starts)}; "
+            "beamformers of your own go in the call, as scheme(problem, start=...)"
+        )
+    return tuple(names)
+
+
+def every_start(names: Sequence[StartName] | None, given: Any) -> list[Any]:
+    """What a scheme's ``init`` gets, run by run. ``None`` is the scheme's own matched start."""
+    if names is None:
+        return [given]
+    named = [Named(name, names[:place].count(name)) for place, name in enumerate(names)]
+    # Only a random start gives another result when it repeats.
+    named = [start for start in named if start.name == "random" or not start.repeat]
+    return [given] * (given is not None) + [None if x.name == "matched" else x for x in named]
+
+
 def random_start(problem: Problem, seed: int) -> Tensor:
-    """Gaussian beamformers ``[..., K, M]`` that use each BS's whole budget, to pass as ``start``.
+    """Gaussian beamformers that use each BS's whole budget, to pass as ``start``.
 
     Every sample of a batch gets the same draw, so that none depends on its place in the batch.
     """
+    check_problem(problem)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    users, _, transmit = problem.channel.shape[-3:]
-    draw = torch.view_as_complex(torch.from_numpy(rng.standard_normal((users, transmit, 2))))
-    draw = draw.to(problem.channel)
+    draw = _gaussian(rng, problem.beam_shape).to(problem.channel).flatten(0, -2)
     used = sum_by_station(squared(draw).sum(0), problem.antennas)
     owners = antenna_owners(problem.antennas, draw.device)
-    return draw * (problem.power.detach() / used).sqrt()[..., None, owners]
+    beams = draw * (problem.power.detach() / used).sqrt()[..., None, owners]
+    return beams.reshape(*problem.batch_shape, *problem.beam_shape)
 
 
 def first_beams(instance: Instance, problem: Problem, start: Any) -> Tensor:
-    """The user's ``start``, or without one the matched filters on all candidates."""
+    """The beams of a named start or of the user's own. ``None`` is the matched filters."""
     if start is None:
         return matched_start(instance, instance.slots.candidates)
-    return _given_start(instance, problem, start)
+    if not isinstance(start, Named):
+        return _given_start(instance, problem, start)
+    if start.name == "random":
+        return _drawn_start(instance, start.repeat)
+    return {"rzf": precoding.regularised, "greedy": precoding.greedy}[start.name](instance)
+
+
+def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
+    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))))
+
+
+def _drawn_start(instance: Instance, seed: int) -> Tensor:
+    slots, rng = instance.slots, np.random.default_rng(seed)
+    samples, users, _, transmit = instance.channel.shape
+    draw = _gaussian(rng, (users * instance.streams, transmit)).to(instance.channel)
+    beams = instance.packed(draw.expand(samples, -1, -1))
+    shares = slots.spread(instance.power / positive(slots.total(squared(beams).sum(-1))))
+    decibels = -_RANDOM_RANGE_DB * rng.random(users)
+    levels = shares.new_tensor(10 ** ((decibels - decibels.max()) / 10))
+    return beams * (shares * levels[:, None]).sqrt()[..., None]
 
 
 def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
     """The user's beamformers on the candidate links, scaled down where a BS is over budget."""
-    start = as_tensor("start", start)
-    shape = (*problem.batch_shape, problem.channel.shape[-3], problem.channel.shape[-1])
-    if start.shape not in (shape, shape[-2:]):
+    start, slots = as_tensor("start", start), instance.slots
+    shape = (*problem.batch_shape, *problem.beam_shape)
+    if start.shape not in (shape, problem.beam_shape):
         raise ValueError(
             f"start: expected beamformers of shape {list(shape)}, got {list(start.shape)}"
         )
     require("start", start, start.isfinite(), "finite numbers")
-    slots = instance.slots
-    dense = start.to(instance.channel).expand(shape).reshape(-1, *shape[-2:])
-    beams = slots.from_antennas(dense * instance.power_unit.rsqrt()[:, None, None])
-    beams = beams * slots.candidates[..., None]
+    dense = start.to(instance.channel).expand(shape).reshape(len(instance.power), -1, shape[-1])
+    beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
     if ((beams == 0).flatten(1).all(-1) & slots.candidates.flatten(1).any(-1)).any():
         raise ValueError(
             "start: expected a beam on some candidate link, got all zeros, which the iteration "
@@ -60,44 +112,26 @@ def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
 
 
 def matched_start(instance: Instance, links: Tensor) -> Tensor:
-    """Each user's unit-norm matched filter over ``links``, each BS then scaled to its budget."""
-    slots, channel = instance.slots, instance.channel
-    shape = slots.columns.shape
-    inside = (slots.columns < channel.shape[-1]) & links[..., None]
-    columns = (slots.columns * inside).flatten(2)[:, :, None].expand(-1, -1, channel.shape[2], -1)
-    local = channel.gather(-1, columns) * inside.flatten(2)[:, :, None]
-    rows = combine(dominant_vector(local @ local.mH), local)
-
-    beams = rows.conj().reshape(shape)
-    strength = squared(beams).sum(-1)
-    # A BS that the user's best receiver cannot hear would get no beam, and could never gain one.
-    deaf = links & (strength <= 1e-24 * squared(local).sum(-2).view(shape).sum(-1))
+    """Each stream's unit-norm matched filter over ``links``, each BS then scaled to its budget."""
+    slots, local = instance.slots, local_channel(instance, links)
+    shape = slots.columns.shape[2:]
+    beams = (singular_vectors(local, instance.streams) @ local.conj()).unflatten(-1, shape)
+    strength = squared(beams).sum(-1)  # [B, K, S, C]
+    # A BS that the user's best receivers cannot hear would get no beam, and could never gain one.
+    whole = squared(local).sum(-2).unflatten(-1, shape).sum(-1)
+    deaf = links & (strength.sum(2) <= FAINT * whole)
     if deaf.any():
-        blocks = local.unflatten(-1, shape[-2:]).transpose(2, 3)
+        blocks = local.unflatten(-1, shape).transpose(2, 3)
         own = (dominant_vector(blocks @ blocks.mH)[..., None] * blocks.conj()).sum(-2)
-        beams = torch.where(deaf[..., None], own, beams)
+        first = torch.where(deaf[..., None], own, beams[:, :, 0])
+        beams = torch.cat([first[:, :, None], beams[:, :, 1:]], 2)
         strength = squared(beams).sum(-1)
-    norms = positive((instance.membership * strength).sum(-1))
-    shares = instance.membership * (_twin_shares(instance, beams.detach()) / norms)[..., None]
-    budgets = instance.power / positive(slots.total(shares * strength))
-    return beams * (shares * slots.spread(budgets)).sqrt()[..., None]
-
-
-def dominant_vector(gram: Tensor) -> Tensor:
-    """The top eigenvector, unscaled, of ``[..., N, N]``, by repeated squaring.
-
-    Unlike ``eigh``, this has finite gradients at repeated eigenvalues and a fixed phase.
-    """
-    if gram.shape[-1] == 1:
-        return torch.ones_like(gram[..., 0])
-    for squaring in range(_SQUARINGS):
-        if squaring % 5 == 0:
-            trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1).detach()
-            gram = gram * positive(trace).reciprocal()[..., None, None]
-        gram = gram @ gram
-    best = gram.diagonal(dim1=-2, dim2=-1).real.max(-1, keepdim=True)
-    column = gram.gather(-1, best.indices[..., None].expand(*gram.shape[:-1], 1))[..., 0]
-    return column / positive(best.values)
+    membership = instance.membership[:, :, None]
+    norms = positive((membership * strength).sum(-1, keepdim=True))
+    shares = membership * _twin_shares(instance, beams[:, :, 0].detach())[..., None, None] / norms
+    budgets = instance.power / positive(slots.total((shares * strength).sum(2)))
+    beams = beams * (shares * slots.spread(budgets)[:, :, None]).sqrt()[..., None]
+    return beams.transpose(2, 3).flatten(3)
 
 
 def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What the iteration works on: a problem in its own units, and the iterate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self, TypeVar
 
 import torch
@@ -33,6 +33,10 @@ class Instance:
         power_unit: ``[B]``, the largest budget in the problem's unit.
         weight_unit: ``[B]``, the largest weight.
         dtype: The problem's complex type, which the solution gets too.
+        streams: S, the most streams of a user.
+        error: ``[B, K, L]``, the channel's error variance in its scale, if there is any.
+        distortion: ``[B, M]``, κ: under compression, each antenna's quantisation noise over its
+            signal.
     """
 
     slots: Slots
@@ -46,9 +50,14 @@ class Instance:
     power_unit: Tensor
     weight_unit: Tensor
     dtype: torch.dtype
+    streams: int = 1
+    error: Tensor | None = None
+    distortion: Tensor | None = None
 
     @classmethod
-    def of(cls, problem: Problem, membership: Tensor, needs_backhaul: bool) -> "Instance":
+    def of(
+        cls, problem: Problem, membership: Tensor, needs_backhaul: bool, needs_gain: bool = True
+    ) -> "Instance":
         """Scale a problem. Links that can carry nothing are left out, as if they were absent."""
         axes = len(problem.batch_shape)
 
@@ -64,7 +73,9 @@ class Instance:
             flat(problem.weights),
         )
         gain = sum_by_station(squared(channel.detach()).sum(-2), problem.antennas)
-        candidates = (membership > 0) & (gain > 0) & (weights > 0)[..., None]
+        candidates = (membership > 0) & (weights > 0)[..., None]
+        if needs_gain:
+            candidates &= gain > 0
         if needs_backhaul:
             candidates &= (backhaul > LEAST_LIMIT)[:, None]
         power_unit = positive((power * candidates.any(1)).amax(-1))
@@ -78,6 +89,10 @@ class Instance:
         membership = torch.where(slots.candidates, membership.gather(-1, slots.stations), 1)
         amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
         _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())
+        error = problem.channel_error
+        if error is not None:
+            wanted = error.requires_grad or error.any()
+            error = flat(error) * amplitude[..., None].square() if wanted else None
         return cls(
             slots=slots,
             channel=(channel * amplitude[..., None, None]).contiguous(),
@@ -90,7 +105,25 @@ class Instance:
             power_unit=power_unit,
             weight_unit=weight_unit,
             dtype=problem.channel.dtype,
+            streams=problem.streams,
+            error=error,
         )
+
+    def dense(self, beams: Tensor) -> Tensor:
+        """``[B, K, C, S A]`` to ``[B, K, S, M]``."""
+        apart = beams.unflatten(-1, (self.streams, -1)).transpose(2, 3).flatten(1, 2)
+        return self.slots.repeated(self.streams).to_antennas(apart).unflatten(1, (-1, self.streams))
+
+    def packed(self, dense: Tensor) -> Tensor:
+        """``[B, K S, M]`` to ``[B, K, C, S A]``, on the candidates alone."""
+        apart = self.slots.repeated(self.streams).from_antennas(dense)
+        beams = apart.unflatten(1, (-1, self.streams)).transpose(2, 3).flatten(3)
+        return beams * self.slots.candidates[..., None]
+
+    def beamformers(self, beams: Tensor) -> Tensor:
+        """Beams as a solution holds them: dense, and in the problem's unit and precision."""
+        dense = self.dense(beams) * self.power_unit.sqrt()[:, None, None, None]
+        return dense.squeeze(2).to(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -102,15 +135,18 @@ class State:
     Attributes:
         instance: The scaled problem.
         iteration: The steps taken so far.
-        beams: ``[B, K, C, A]``, w_k^l, padded to the most antennas A of any BS.
+        beams: ``[B, K, C, A]``, w_k^l, padded to the most antennas A of any BS. With S
+            streams, they lie side by side on the last axis.
         link_power: ``[B, K, C]``, ‖w_k^l‖².
-        filters: ``[B, K, N]``, the MMSE receivers times 1 + SINR.
-        sinr: ``[B, K]``.
+        filters: ``[B, K, N]``, the MMSE receivers times 1 + SINR. ``[B, K, S, N]`` with streams.
+        sinr: ``[B, K]``, 2^rate − 1.
         rates: ``[B, K]``, the air rates of ``beams``.
         links: ``[B, K, C]`` bool, the links that the next step may use.
         load_per_power: ``[B, K, C]``, β R̂: the backhaul that the next step charges for a unit
             of power.
         multipliers: ``[B, 2L]``, of the last step's power and backhaul constraints.
+        gram: ``[B, K, S, S]``, with several streams: the matrix whose eigenvalues are their SINRs.
+        previous: With momentum, the beams before the last step.
     """
 
     instance: Instance
@@ -123,6 +159,8 @@ class State:
     links: Tensor
     load_per_power: Tensor
     multipliers: Tensor
+    gram: Tensor | None = field(default=None, kw_only=True)
+    previous: Tensor | None = field(default=None, kw_only=True)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these attributes changed."""
@@ -144,8 +182,8 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     if not is_dataclass(tree) or isinstance(tree, type):
         return tree
     changes = {
-        field.name: map_tensors(function, *(getattr(item, field.name) for item in (tree, *others)))
-        for field in fields(tree)
+        part.name: map_tensors(function, *(getattr(item, part.name) for item in (tree, *others)))
+        for part in fields(tree)
     }
     return replace(tree, **changes)
 

@@ -1,18 +1,17 @@
 """The paper's three schemes."""
 
-import math
 from collections.abc import Sequence
+from typing import Unpack
 
 from torch import Tensor, nn
 
 from ..clustering import Strongest
-from ..iteration.scheme import Scheme
+from ..iteration.schedules import schedule, scheduled
+from ..iteration.scheme import Options, Scheme
 from ..iteration.state import State
-from ..qcqp import Solver
-from ..support.checks import frozen_parameter
 
 
-class WMMSE(Scheme):
+class WMMSE(Scheme[State]):
     """The baseline: maximise Σ α_k R_k under each BS's power limit, blind to backhaul.
 
     Its ``rates`` still fit the problem's backhaul. The arguments are those of :class:`Scheme`,
@@ -20,7 +19,7 @@ class WMMSE(Scheme):
     """
 
 
-class DynamicWMMSE(Scheme):
+class DynamicWMMSE(Scheme[State]):
     """Algorithm 1: clusters, schedule and beams together, under power and backhaul limits.
 
     Each step keeps Σ_k β_kl R̂_k ‖w_k^l‖² ≤ C_l, with β_kl = 1 / (‖w_k^l‖² + τ) and R̂ from the
@@ -38,25 +37,17 @@ class DynamicWMMSE(Scheme):
         clustering: nn.Module | None = None,
         *,
         iterations: int = 50,
-        tolerance: float = 1e-6,
-        solver: Solver = "dual",
-        history: bool = False,
         tau_db: float | Sequence[float] = -73.0,
         link_threshold_db: float | None = -73.0,
         min_rate: float | None = 0.01,
-        inner_iterations: int = 1,
-        backprop_iterations: int | None = None,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(
             self._default_clustering() if clustering is None else clustering,
             iterations=iterations,
-            tolerance=tolerance,
-            solver=solver,
-            history=history,
             link_threshold_db=link_threshold_db,
             min_rate=min_rate,
-            inner_iterations=inner_iterations,
-            backprop_iterations=backprop_iterations,
+            **options,
         )
         self.tau_db = schedule("tau_db", tau_db, self.iterations, least=-300)
 
@@ -86,23 +77,3 @@ class StaticWMMSE(DynamicWMMSE):
         raise ValueError(
             "clustering: StaticWMMSE needs one, such as Biased(bias_db=(0, 6), gap_db=12)"
         )
-
-
-def schedule(
-    name: str, value: float | Sequence[float], iterations: int, least: float = -math.inf
-) -> nn.Parameter:
-    """A frozen parameter with one value, or one for each iteration."""
-    parameter = frozen_parameter(name, value, least)
-    if parameter.numel() not in (1, iterations):
-        raise ValueError(
-            f"{name}: expected one value, or one for each of the {iterations} iterations, "
-            f"got {parameter.numel()}"
-        )
-    return parameter
-
-
-def scheduled(parameter: Tensor, state: State) -> Tensor:
-    """A :func:`schedule`'s value for the state's next iteration. The last value holds on."""
-    if parameter.ndim:
-        parameter = parameter[min(state.iteration, len(parameter) - 1)]
-    return parameter.to(state.rates)

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
 from ..clustering.ranking import LEAST_MEMBERSHIP
 from ..iteration import pruning
-from ..iteration.state import AnyState, State
-from ..qcqp import Solver
+from ..iteration.schedules import schedule, scheduled
+from ..iteration.scheme import Options
+from ..iteration.state import State
 from ..slots import squared
-from ..support.checks import number, require
-from .paper import DynamicWMMSE, schedule, scheduled
+from ..support.checks import number
+from .paper import DynamicWMMSE
 
 # Added to link powers, relative to the largest budget, so that their ratios and logs are finite.
 _LEAST_POWER = 1e-30
@@ -44,9 +46,6 @@ class UnrolledWMMSE(DynamicWMMSE):
         clustering: nn.Module | None = None,
         *,
         iterations: int = 50,
-        tolerance: float = 1e-6,
-        solver: Solver = "dual",
-        history: bool = False,
         tau_db: float | Sequence[float] = -73.0,
         link_threshold_db: float | Sequence[float] | None = -73.0,
         exponent: float | Sequence[float] = 1.0,
@@ -54,27 +53,26 @@ class UnrolledWMMSE(DynamicWMMSE):
         overshoot: float | Sequence[float] = 0.0,
         softness_db: float = 3.0,
         min_rate: float | None = 0.01,
-        inner_iterations: int = 1,
-        backprop_iterations: int | None = None,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(
             clustering,
             iterations=iterations,
-            tolerance=tolerance,
-            solver=solver,
-            history=history,
             tau_db=tau_db,
             link_threshold_db=None,
             min_rate=min_rate,
-            inner_iterations=inner_iterations,
-            backprop_iterations=backprop_iterations,
+            **options,
         )
         if link_threshold_db is not None:
-            thresholds = self._bounded("link_threshold_db", link_threshold_db, 300)
+            thresholds = schedule(
+                "link_threshold_db", link_threshold_db, self.iterations, within=300
+            )
             self.link_threshold_db = thresholds  # type: ignore[assignment]
-        self.exponent = self._bounded("exponent", exponent, 10)
-        self.backhaul_scale_db = self._bounded("backhaul_scale_db", backhaul_scale_db, 100)
-        self.overshoot = self._bounded("overshoot", overshoot, 10)
+        self.exponent = schedule("exponent", exponent, self.iterations, within=10)
+        self.backhaul_scale_db = schedule(
+            "backhaul_scale_db", backhaul_scale_db, self.iterations, within=100
+        )
+        self.overshoot = schedule("overshoot", overshoot, self.iterations, within=10)
         self.softness_db = number("softness_db", softness_db, 0, strict=True)
 
     def beta(self, state: State) -> Tensor:
@@ -85,7 +83,7 @@ class UnrolledWMMSE(DynamicWMMSE):
         surcharge = weakness ** (scheduled(self.exponent, state) - 1)
         return beta * surcharge.clamp(max=_MOST_SURCHARGE) / scale
 
-    def beamform(self, state: AnyState, receivers: Tensor, mse_weights: Tensor) -> AnyState:
+    def beamform(self, state: State, receivers: Tensor, mse_weights: Tensor) -> State:
         """Solve the QCQP, and carry each link's change of power further."""
         solved = super().beamform(state, receivers, mse_weights)
         slots, power = state.instance.slots, squared(solved.beams).sum(-1)
@@ -98,8 +96,7 @@ class UnrolledWMMSE(DynamicWMMSE):
 
     def prune(self, state: State) -> State:
         """Take slow users, and links below this iteration's threshold, out of ``links``."""
-        rates, power = state.rates.detach(), state.link_power
-        links = state.links & pruning.pool(rates, state.instance.weights, self.min_rate)[..., None]
+        rates, power, links = state.rates.detach(), state.link_power, self._pool(state)
         thresholds = self.link_threshold_db
         if not isinstance(thresholds, Tensor):
             return state.replace(links=links)
@@ -116,8 +113,3 @@ class UnrolledWMMSE(DynamicWMMSE):
         links = links & (kept >= LEAST_MEMBERSHIP)
         state = state.replace(instance=instance, beams=state.beams * kept[..., None], links=links)
         return self.reweight(self.measure(state))
-
-    def _bounded(self, name: str, value: float | Sequence[float], most: float) -> nn.Parameter:
-        parameter = schedule(name, value, self.iterations)
-        require(name, parameter, parameter.abs() <= most, f"values from {-most:g} to {most:g}")
-        return parameter

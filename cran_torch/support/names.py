@@ -14,6 +14,10 @@ SCHEMES = {
     "StaticWMMSE": "schemes.paper",
     "WMMSE": "schemes.paper",
     "UnrolledWMMSE": "schemes.unrolled",
+    "MRT": "schemes.linear",
+    "ZF": "schemes.linear",
+    "RZF": "schemes.linear",
+    "GreedyZF": "schemes.linear",
 }
 CLUSTERINGS = {
     "Biased": "clustering.biased",

@@ -1,0 +1,167 @@
+"""The standard linear precoders, as beams ``[B, K, C, S A]`` for an instance.
+
+Each stream is a row g = uᴴ H, for a singular vector u of its user's channel on its cluster. All
+served streams get equal power, and one common factor brings the fullest BS to its budget: scaling
+BSs apart would undo the nulls.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..delivery import back_off
+from ..rates import noise_floor, rate_of, whitened_filters
+from ..slots import antenna_owners, positive, squared, sum_by_station
+from ..support.checks import check_memory
+from .directions import FAINT, local_channel, singular_vectors
+from .state import Instance
+
+_SQUARINGS = 20
+# The least loading of a Gram matrix, relative to its trace, at which it can still be solved.
+_LEAST_LOADING = 1e-13
+# The greedy search scores every prefix up to this length, and past it one in each 5%.
+_EVERY_PREFIX = 64
+
+
+def matched(instance: Instance) -> Tensor:
+    """Maximum-ratio transmission: w_k ∝ g_kᴴ."""
+    rows, mask = _rows(instance)
+    return instance.packed(_powered(instance, rows.conj() * mask))
+
+
+def zero_forcing(instance: Instance) -> Tensor:
+    """w_k ∝ G⁺ e_k, where G is all served rows on user k's antennas."""
+    return instance.packed(_powered(instance, _pseudo_inverse(*_rows(instance))))
+
+
+def regularised(instance: Instance) -> Tensor:
+    """w_k ∝ (Gᴴ G + δ I)⁻¹ g_kᴴ, where δ is the served streams over the serving BSs' power."""
+    rows, mask = _rows(instance)
+    serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
+    loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
+    return instance.packed(_powered(instance, _loaded_inverse(rows, mask, loading)))
+
+
+def greedy(instance: Instance) -> Tensor:
+    """Zero forcing for the best prefix of the streams, in the order of :func:`_greedy_order`."""
+    rows, mask = _rows(instance)
+    samples = torch.arange(len(rows), device=rows.device)[:, None]
+    with torch.no_grad():
+        order, usable = _greedy_order(instance, rows * mask)
+        served = mask[samples, order] & usable[..., None]
+        length = _best_prefix(instance, rows[samples, order] * usable[..., None], served, order)
+    order = order[:, : int(length.max())]
+    places = torch.arange(order.shape[1], device=order.device)
+    served = served[:, : order.shape[1]] & (places < length[:, None])[..., None]
+    beams = _pseudo_inverse(rows[samples, order] * served.any(-1, keepdim=True), served)
+    beams = torch.zeros_like(rows).index_put((samples, order), beams, accumulate=True)
+    return instance.packed(_powered(instance, beams))
+
+
+def _rows(instance: Instance) -> tuple[Tensor, Tensor]:
+    """Each stream's row, and the antennas that may serve it, both ``[B, K S, M]``."""
+    slots = instance.slots
+    local = local_channel(instance, slots.candidates)
+    rows = singular_vectors(local, instance.streams, _SQUARINGS).conj() @ instance.channel
+    mask = slots.to_stations(slots.candidates)[..., antenna_owners(slots.antennas, rows.device)]
+    mask = mask[:, :, None] & ((rows != 0) & mask[:, :, None]).any(-1, keepdim=True)
+    return (rows * mask.any(-1, keepdim=True)).flatten(1, 2), mask.flatten(1, 2)
+
+
+def _powered(instance: Instance, beams: Tensor) -> Tensor:
+    beams = beams * positive(squared(beams).sum(-1, keepdim=True)).rsqrt()
+    fullness = sum_by_station(squared(beams).sum(1), instance.slots.antennas) / instance.power
+    return beams * positive(fullness.amax(-1)).rsqrt()[:, None, None]
+
+
+def _shared(mask: Tensor) -> bool:
+    """Whether all served streams of a sample have the same antennas, so that one inverse serves."""
+    return bool(((mask == mask.any(1, keepdim=True)) | ~mask.any(-1, keepdim=True)).all())
+
+
+def _own_antennas(mask: Tensor, depth: int | None = None) -> tuple[Tensor, Tensor]:
+    """Each stream's antennas as ``[B, J, D]`` indices, and which of those are not padding."""
+    width = max(1, int(mask.sum(-1).max()))
+    size = 4 * 16 * mask.shape[:2].numel() * width * (depth or width)
+    check_memory("this precoder", size, "give each user fewer BSs, or split the batch")
+    inside, columns = mask.sort(descending=True, stable=True)
+    return columns[..., :width], inside[..., :width]
+
+
+def _pseudo_inverse(rows: Tensor, mask: Tensor) -> Tensor:
+    if _shared(mask):
+        return torch.linalg.pinv(rows * mask).mT * mask
+    columns, inside = _own_antennas(mask, depth=rows.shape[1])
+    samples = torch.arange(len(rows), device=rows.device)[:, None, None]
+    local = rows.mT[samples, columns] * inside[..., None]
+    beams = torch.linalg.pinv(local.mT).diagonal(dim1=1, dim2=3).mT
+    return torch.zeros_like(rows).scatter(-1, columns, beams * inside)
+
+
+def _loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
+    def solve(gram: Tensor, loading: Tensor, right: Tensor) -> Tensor:
+        diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+        loading = positive(loading.maximum(_LEAST_LOADING * diagonal.sum(-1)))
+        gram = gram + torch.diag_embed(loading[..., None].expand_as(diagonal))
+        return torch.cholesky_solve(right, torch.linalg.cholesky_ex(gram)[0])
+
+    if _shared(mask):
+        rows = rows * mask
+        if rows.shape[1] <= rows.shape[2]:
+            return solve(rows @ rows.mH, loading, rows).conj()
+        return solve(rows.mH @ rows, loading, rows.mH).mT
+    columns, inside = _own_antennas(mask)
+    samples = torch.arange(len(rows), device=rows.device)[:, None, None, None]
+    gram = (rows.mH @ rows)[samples, columns[..., None], columns[:, :, None]]
+    gram = gram * (inside[..., None] & inside[:, :, None])
+    own = rows.gather(-1, columns).conj() * inside
+    beams = solve(gram, loading[:, None], own[..., None])[..., 0]
+    return torch.zeros_like(rows).scatter(-1, columns, beams)
+
+
+def _greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The streams in turn by α log(1 + the gain left outside the span of those before).
+
+    Both results are ``[B, J]``. The second is false once no stream has any gain left.
+    """
+    weights = instance.weights.repeat_interleave(instance.streams, 1)
+    samples = torch.arange(len(rows), device=rows.device)
+    left = squared(rows).sum(-1)
+    least, order, usable = 1e8 * FAINT * left, [], []
+    for _ in range(min(rows.shape[1:])):
+        worth, pick = (weights * left.log1p() * (left > least)).max(-1)
+        order.append(pick)
+        usable.append(worth > 0)
+        unit = rows[samples, pick] * positive(left[samples, pick]).rsqrt()[:, None]
+        rows = rows.baddbmm(rows @ unit.conj()[..., None], unit[:, None], alpha=-1)
+        left = squared(rows).sum(-1)
+    return torch.stack(order, 1), torch.stack(usable, 1)
+
+
+def _best_prefix(instance: Instance, rows: Tensor, mask: Tensor, order: Tensor) -> Tensor:
+    """The length ``[B]`` whose weighted rate is highest, after a back-off to the backhaul."""
+    antennas, none = instance.slots.antennas, torch.zeros_like(instance.power_unit)
+    place = torch.arange(len(rows), device=rows.device)[:, None], order // instance.streams
+    channel, weights = instance.channel[place], instance.weights[place]
+    error = None if instance.error is None else instance.error[place]
+    shares = (sum_by_station(mask.long(), antennas) > 0).double()
+    lengths, values = list(_lengths(order.shape[1])), []
+    for n in lengths:
+        beams = _powered(instance, _loaded_inverse(rows[:, :n], mask[:, :n], none))
+        power = sum_by_station(squared(beams).sum(1), antennas)
+        floor = None if error is None else noise_floor(channel[:, :n], error[:, :n], power)
+        rates = rate_of(whitened_filters(channel[:, :n], beams, 1.0, floor)[1])
+        values.append((weights[:, :n] * back_off(rates, shares[:, :n], instance.backhaul)).sum(-1))
+    # Prefixes that fill the backhaul tie, and rounding must not choose: the shortest wins.
+    value = torch.stack(values, 1)
+    best = value >= value.amax(-1, keepdim=True) * (1 - 1e-9)
+    return order.new_tensor(lengths)[best.long().argmax(-1)]
+
+
+def _lengths(most: int) -> Iterator[int]:
+    length = 1
+    while length < most:
+        yield length
+        length += 1 if length < _EVERY_PREFIX else length // 20
+    yield most

@@ -1,0 +1,66 @@
+"""Large arrays, solved in the span of their users' channels.
+
+A BS's best beams lie in the span of its K N channel rows, since power outside it reaches nobody.
+So a BS with more antennas than that is exactly a BS with K N, in an orthonormal basis of the span.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from ..clustering.ranking import is_learning
+from ..problem import Problem
+from ..solution import Solution
+from .state import map_tensors
+
+# Rows closer than this to the others' span count as dependent in the beams' gradient.
+_DEPENDENT = 1e-10
+
+
+def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Problem) -> Solution:
+    """``solve(problem)``, by way of a smaller problem if ``scheme`` cannot tell the difference."""
+    users, receive, _ = problem.channel.shape[-3:]
+    rank = users * receive
+    if max(problem.antennas) <= rank or not _blind_to_basis(scheme):
+        return solve(problem)
+
+    counts = torch.tensor(problem.antennas, device=problem.channel.device)[:, None]
+    real = torch.arange(max(problem.antennas), device=counts.device) < counts
+    channel = problem.channel.to(torch.complex128).flatten(-3, -2)
+    columns = _by_station(channel, real).movedim(-3, -1).conj()  # [..., L, A, K N]
+    basis, triangle = torch.linalg.qr(columns.detach())
+    kept = real[:, :rank]
+    small = (columns.mH @ basis).movedim(-3, -2)[..., kept].unflatten(-2, (users, receive))
+    solution = solve(problem.replace(channel=small, antennas=kept.sum(-1).tolist()))
+
+    if columns.requires_grad:
+        # The span turns with the channel. The rates do not feel that, but the beams do.
+        moved = columns - columns.detach()
+        outside = moved - basis @ (basis.mH @ moved)
+        basis = basis + outside @ torch.linalg.pinv(triangle, rtol=_DEPENDENT)
+    beams = solution.beamformers.reshape(*problem.batch_shape, -1, small.shape[-1])
+    beams = (_by_station(beams, kept).movedim(-2, -3) @ basis.mT).movedim(-3, -2)[..., real]
+    solution = replace(
+        solution,
+        beamformers=beams.reshape(*problem.batch_shape, *problem.beam_shape),
+        quantisation_noise=beams.real.new_zeros(*problem.batch_shape, beams.shape[-1]),
+    )
+    precision = {torch.complex128: problem.channel.dtype, torch.float64: problem.power.dtype}
+    return map_tensors(lambda x: x.to(precision.get(x.dtype, x.dtype)), solution)
+
+
+def _blind_to_basis(scheme: nn.Module) -> bool:
+    """A user's own code may look at single antennas, and a soft link's penalty counts them."""
+    parts = [part for part in (scheme, scheme.clustering) if part is not None]
+    return all(type(part).__module__.startswith("cran_torch.") for part in parts) and not (
+        isinstance(scheme.clustering, nn.Module) and is_learning(scheme.clustering)
+    )
+
+
+def _by_station(values: Tensor, real: Tensor) -> Tensor:
+    """``[..., M]`` to ``[..., L, A]``, with zeros where the ``[L, A]`` mask ``real`` is false."""
+    spread = values.new_zeros(*values.shape[:-1], *real.shape)
+    spread[..., real] = values
+    return spread

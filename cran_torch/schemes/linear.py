@@ -1,0 +1,74 @@
+"""The standard linear precoders, which take no iteration."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from ..clustering.simple import checked_clustering, membership_of
+from ..iteration import precoding
+from ..iteration.span import in_span
+from ..iteration.state import Instance
+from ..problem import Problem, check_problem
+from ..scoring import evaluate
+from ..solution import Solution
+
+
+class Precoder(nn.Module):
+    """A rule from a channel to beams, blind to backhaul. Its ``rates`` still fit the limits.
+
+    A user listens along the top singular vector of its channel on its cluster, or along one for
+    each stream. All get equal power, and one common factor brings the fullest BS to its budget.
+
+    Args:
+        clustering: The BSs that serve each user. ``None`` is all of them.
+    """
+
+    rule: ClassVar[Callable[[Instance], Tensor]]
+
+    def __init__(self, clustering: nn.Module | None = None) -> None:
+        super().__init__()
+        self.clustering = checked_clustering(clustering)
+
+    def forward(self, problem: Problem) -> Solution:
+        """The beams for ``problem``, scored by :func:`evaluate`."""
+        check_problem(problem)
+        return in_span(self, self._solve, problem)
+
+    def _solve(self, problem: Problem) -> Solution:
+        clusters = membership_of(self.clustering, problem) >= 0.5
+        # A BS that its user cannot hear still helps to null the others.
+        instance = Instance.of(problem, clusters, needs_backhaul=False, needs_gain=False)
+        beams = instance.beamformers(type(self).rule(instance))
+        return evaluate(problem, beams.reshape(*problem.batch_shape, *problem.beam_shape))
+
+
+class MRT(Precoder):
+    """Maximum-ratio transmission: each beam is matched to its user's channel."""
+
+    rule = precoding.matched
+
+
+class ZF(Precoder):
+    """Zero forcing on each user's own cluster, against all served users.
+
+    Where a cluster has fewer antennas than there are users, the nulls are least squares.
+    """
+
+    rule = precoding.zero_forcing
+
+
+class RZF(Precoder):
+    """Regularised zero forcing, with the loading K σ² / P for K users and a total power P."""
+
+    rule = precoding.regularised
+
+
+class GreedyZF(Precoder):
+    """Zero forcing for users that are picked one at a time.
+
+    The next is the one with the most channel left outside the span of those before it, by
+    α log(1 + that gain). The prefix with the highest weighted rate is served.
+    """
+
+    rule = precoding.greedy
