@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from .iteration.scheme import Scheme
     from .iteration.starts import random_start
     from .iteration.state import State
+    from .network.cellfree import CellFreeNetwork
     from .network.files import load_channels
     from .network.hexagonal import HexNetwork
     from .problem import Problem
     from .rates import air_rates, mmse_receivers, mse
+    from .schemes.compressed import CompressedWMMSE
     from .schemes.linear import MRT, RZF, ZF, GreedyZF
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE
     from .schemes.priced import PricedWMMSE

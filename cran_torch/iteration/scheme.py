@@ -69,6 +69,8 @@ class Scheme(nn.Module, Generic[AnyState]):
     backhaul_aware: ClassVar[bool] = False
     #: Whether backhaul is charged, and links removed, by a user's whole beam (Algorithm 2).
     whole_beam: ClassVar[bool] = False
+    #: Whether the scheme tells a BS's antennas apart, so that no other basis will do for them.
+    by_antenna: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -121,7 +123,9 @@ class Scheme(nn.Module, Generic[AnyState]):
             return reduce(better, (run(self, x, problem.batch_shape, progress) for x in states))
 
         check_problem(problem)
-        return in_span(self, solve, problem) if start is None else solve(problem)
+        if self.by_antenna or start is not None:
+            return solve(problem)
+        return in_span(self, solve, problem)
 
     def init(self, problem: Problem, start: Any = None) -> AnyState:
         """The state before the first iteration, with β and R̂ taken from the start."""

@@ -14,6 +14,7 @@ SCHEMES = {
     "StaticWMMSE": "schemes.paper",
     "WMMSE": "schemes.paper",
     "UnrolledWMMSE": "schemes.unrolled",
+    "CompressedWMMSE": "schemes.compressed",
     "MRT": "schemes.linear",
     "ZF": "schemes.linear",
     "RZF": "schemes.linear",

@@ -47,8 +47,13 @@ def assert_feasible(problem, solution):
     owners = np.repeat(np.arange(len(problem.antennas)), problem.antennas)
     beams = solution.beamformers.detach().numpy().astype(complex)
     clusters, rates = solution.clusters.numpy(), solution.rates.detach().numpy()
-    power = (abs(beams) ** 2).sum(-2) @ np.eye(len(problem.antennas))[owners]
+    beams = np.linalg.norm(beams, axis=-2) if problem.streams > 1 else beams
+    quantisation = solution.quantisation_noise.detach().numpy()
+    power = ((abs(beams) ** 2).sum(-2) + quantisation) @ np.eye(len(problem.antennas))[owners]
     load = (clusters * rates[..., None]).sum(-2)
+    if quantisation.any():
+        ratio = (abs(beams) ** 2).sum(-2) / np.where(quantisation > 0, quantisation, 1)
+        load = np.log2(1 + ratio) @ np.eye(len(problem.antennas))[owners]
     assert np.isfinite(beams).all()
     assert (beams[~clusters[..., owners]] == 0).all()
     assert (power <= problem.power.detach().numpy() * (1 + 1e-6)).all()
