@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .network.hexagonal import HexNetwork
     from .problem import Problem
     from .rates import air_rates, mmse_receivers, mse
+    from .report.notebook import plot
     from .schemes.compressed import CompressedWMMSE
     from .schemes.linear import MRT, RZF, ZF, GreedyZF
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE

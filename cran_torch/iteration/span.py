@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..clustering.ranking import is_learning
 from ..problem import Problem
 from ..solution import Solution
-from .state import map_tensors
+from .state import Reduced, map_tensors
 
 # Rows closer than this to the others' span count as dependent in the beams' gradient.
 _DEPENDENT = 1e-10
@@ -33,7 +33,10 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
     basis, triangle = torch.linalg.qr(columns.detach())
     kept = real[:, :rank]
     small = (columns.mH @ basis).movedim(-3, -2)[..., kept].unflatten(-2, (users, receive))
-    solution = solve(problem.replace(channel=small, antennas=kept.sum(-1).tolist()))
+    reduced = Reduced(**vars(problem) | {"channel": small, "antennas": kept.sum(-1).tolist()})
+    fractions = kept.sum(-1).double() / counts[:, 0]
+    reduced.ridges = fractions / fractions.max()
+    solution = solve(reduced)
 
     if columns.requires_grad:
         # The span turns with the channel. The rates do not feel that, but the beams do.

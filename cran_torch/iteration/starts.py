@@ -101,6 +101,8 @@ def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
         )
     require("start", start, start.isfinite(), "finite numbers")
     dense = start.to(instance.channel).expand(shape).reshape(len(instance.power), -1, shape[-1])
+    if instance.distortion is not None:
+        dense = dense * (1 + instance.distortion).sqrt()[:, None]
     beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
     if ((beams == 0).flatten(1).all(-1) & slots.candidates.flatten(1).any(-1)).any():
         raise ValueError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
+from ..qcqp.statement import RIDGE
 from ..slots import Slots, positive, squared, sum_by_station
 
 # A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
@@ -15,6 +16,18 @@ LEAST_LIMIT = 1e-30
 _MOST_SNR_DB = 300
 
 Tree = TypeVar("Tree")
+
+
+class Reduced(Problem):
+    """A problem whose BSs stand for larger ones, as ``span.py`` makes it.
+
+    Attributes:
+        ridges: ``[L]``, each BS's share of the QCQP's ridge. Where budgets are slack the ridges
+            choose among equal optima, so they keep the ratios that the whole arrays would give.
+    """
+
+    __slots__ = ("ridges",)
+    ridges: Tensor
 
 
 @dataclass(frozen=True)
@@ -89,6 +102,9 @@ class Instance:
         membership = torch.where(slots.candidates, membership.gather(-1, slots.stations), 1)
         amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
         _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())
+        penalty = (1 - membership) / membership
+        if isinstance(problem, Reduced):
+            penalty = penalty + RIDGE * (problem.ridges[slots.stations] - 1)
         error = problem.channel_error
         if error is not None:
             wanted = error.requires_grad or error.any()
@@ -100,7 +116,7 @@ class Instance:
             backhaul=backhaul,
             weights=weights_in_play / weight_unit[:, None],
             membership=membership,
-            penalty=(1 - membership) / membership,
+            penalty=penalty,
             backhaul_cost=membership / slots.spread(backhaul.clamp(min=LEAST_LIMIT)),
             power_unit=power_unit,
             weight_unit=weight_unit,

@@ -44,7 +44,7 @@ _OTHERS = {
     "load_channels": "network.files",
     "mmse_receivers": "rates",
     "mse": "rates",
-    "plot": "report.plots",
+    "plot": "report.notebook",
     "random_start": "iteration.starts",
     "simulate": "simulation",
 }

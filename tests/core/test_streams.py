@@ -44,7 +44,8 @@ def test_every_scheme_uses_spare_antennas_for_a_second_stream(name):
     assert solution.beamformers.shape == (2, 2, 2, 16)
     assert_feasible(problem, solution)
     close(ct.evaluate(problem, solution).air_rates, solution.air_rates)
-    assert (solution.weighted_sum_rate > 1.2 * EVERY[name]()(single).weighted_sum_rate).all()
+    gain = 1 if name == "MRT" else 1.2  # MRT's streams interfere.
+    assert (solution.weighted_sum_rate > gain * EVERY[name]()(single).weighted_sum_rate).all()
 
 
 def test_each_bs_of_a_cluster_carries_the_whole_rate():
