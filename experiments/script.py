@@ -1,5 +1,6 @@
 """What the experiments' commands share."""
 
+import io
 import sys
 from collections.abc import Callable, Iterable, Sequence
 
@@ -13,6 +14,9 @@ def launch(
     parser: ArgumentParser, run: Callable[[Namespace], None], words: Sequence[str] | None = None
 ) -> int:
     """Parse and run. Returns the exit status, with one line for an error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A legacy code page has no α, and that is no reason to stop.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def command() -> int:
         options = parse(parser, sys.argv[1:] if words is None else words)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import shlex
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,16 +14,14 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from ..config.files import dump_config
 from ..config.settings import known
 from . import options as shared
+from .console import command_line
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Trainer
-
     from ..learning import Drops, Learner
 
 _Names = list[str] | None
-# Flag: type, default, metavar, help. Those with a default of None leave it to the library.
-_Flags = dict[str, tuple[Any, Any, str, str]]
-_LEARNER: _Flags = {
+# Flags with a default of None leave it to the library.
+_LEARNER: shared.Flags = {
     "learn": (_Names, None, "NAME ...", "What learns, such as bias_db gap_db. Default: all."),
     "objective": (
         Literal["sum_rate", "log_utility"],
@@ -42,11 +40,11 @@ _LEARNER: _Flags = {
     "validation_slots": (int | None, None, "N", "Default: 4, and 30 for log_utility."),
     "test_slots": (int | None, None, "N", "Default: 10, and 100 for log_utility."),
 }
-_SHAPES: _Flags = {
+_SHAPES: shared.Flags = {
     "by_iteration": (_Names, None, "NAME ...", "Give these a value for each iteration."),
     "by_bs": (_Names, None, "NAME ...", "Give these a value for each BS."),
 }
-_DATA: _Flags = {
+_DATA: shared.Flags = {
     "weights": (shared.Numbers | None, None, "X ...", "Users' weights in sum_rate. Default: 1."),
     "batch_size": (int, 2, "N", "Problems in a step, for each process."),
     "steps_per_epoch": (int, 25, "N", "Steps between validations."),
@@ -61,7 +59,7 @@ _DATA: _Flags = {
     ),
     "seed": (int, 0, "N", "Decides the training samples."),
 }
-_RUNNING: _Flags = {
+_RUNNING: shared.Flags = {
     "deployment": (int | None, None, "SEED", "Keep this one drop, and split its fading."),
     "resume": (
         str | None,
@@ -83,55 +81,54 @@ _RUNNING: _Flags = {
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
     shared.add_output(parser)
-    groups = {"learning": _LEARNER | _SHAPES, "running": _RUNNING, "data": _DATA}
-    for title, flags in groups.items():
-        group = parser.add_argument_group(title)
-        for name, (hint, default, metavar, text) in flags.items():
-            group.add_argument(f"--{name}", type=hint, default=default, metavar=metavar, help=text)
-    shared.add_backhaul(group)
+    shared.declare(parser, "learning", _LEARNER | _SHAPES)
+    shared.declare(parser, "running", _RUNNING)
+    shared.add_backhaul(shared.declare(parser, "data", _DATA))
     shared.add_scheme(parser)
     shared.add_network(parser)
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     """Check everything, and only then make room for the results and train."""
-    from lightning.pytorch.utilities import rank_zero_only
-
-    from ..learning import training
-    from ..learning.folder import RESULTS, goes_on_in, room
+    from ..learning import job, training
+    from ..learning.board import parts
+    from ..network.drop import knows_truth
     from ..support.storage import save_text
+    from .trained import report
 
-    # In DDP each process runs this command, and only the first one touches the folder.
-    first = getattr(rank_zero_only, "rank", 0) == 0
-    out = None if options.out is None else Path(options.out).expanduser()
-    goes_on = out is not None and goes_on_in(out, options.resume)
-    if first and not goes_on:
-        shared.check_output(options, RESULTS)
-        _spare_inputs(options, [out / name for name in RESULTS] if out else [])
     drops = _drops(options)
     learner = _learner(options, drops)
     config = _config(options, learner, drops)
-
     with _without_lightnings_notes():
         make = training.prepare(learner, drops, options.resume, _trainer(options.trainer))
-        if not first:
-            training.fit(make(Path("runs")), learner, drops, Path("runs"), options.resume)
-            return
+        # In DDP each process runs this command, and only the first one touches the folder.
+        if not (trainer := make(Path("runs"))).is_global_zero:
+            training.fit(trainer, learner, drops, Path("runs"), options.resume)
+            return 0
+        _check_output(options)
         folder = shared.output_folder(options, "train")
+        print(f"{drops.describe()}. Learning {', '.join(parts(learner))}.")
+        if any(map(knows_truth, drops.drops("validation"))):
+            print("The scheme designs on the estimated channel. Rates are counted on the true one.")
+        print(
+            f"Watch it with: {command_line(['tensorboard', '--logdir', str(folder)])}", flush=True
+        )
         try:
-            with room(folder, goes_on):
-                save_text(folder / "config.yaml", config)
-                print(f"{drops.describe()}. Learning {', '.join(learner.rates)}.")
-                print(f"Watch it with: tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
-                summary = _fit(make(folder), learner, drops, folder, options.resume)
-        except BaseException:
-            if out is None and not any(folder.iterdir()):
+            summary = training.fit(make(folder), learner, drops, folder, options.resume, config)
+        except BaseException as error:
+            if options.out is None and not any(folder.iterdir()):
                 folder.rmdir()
-            raise
+            if command := _resume_command(folder):
+                print(f"\nTo go on from the last checkpoint: {command}", flush=True)
+            if not isinstance(error, job.Terminated):
+                raise
+            print("cran: terminated", file=sys.stderr)
+            return job.TERMINATED
     if summary["scheme"] is not None:
         learned = {"scheme": summary["scheme"], "backhaul_mbps": drops.backhaul_mbps}
         save_text(folder / "learned.yaml", dump_config(learned))
-    _report(summary, learner, folder)
+    report(summary, learner, folder)
+    return 0
 
 
 @contextmanager
@@ -161,6 +158,9 @@ def _drops(options: Namespace) -> Drops:
         shared.refuse(options, ["training_drops"], "with --deployment, which is one drop")
         source = source.drop(whole_number("deployment", options.deployment, 0))
     given = {name: options[name] for name in _DATA if options[name] is not None}
+    given |= {
+        name: x for name, x in shared.view(options).items() if x not in (1, False) or x is True
+    }
     return Drops(source, shared.backhaul_mbps(options), **given)
 
 
@@ -212,54 +212,28 @@ def _trainer(given: Any) -> dict[str, Any]:
     return settings
 
 
-def _spare_inputs(options: Namespace, results: list[Path]) -> None:
-    """Refuse to overwrite the checkpoint that this run starts from."""
-    replaced = [path.resolve() for path in results]
+def _check_output(options: Namespace) -> None:
+    """Refuse an ``--out`` in which this run would throw work away unasked, or its own start."""
+    from ..learning.folder import RESULTS, goes_on_in
+
+    if options.out is None or goes_on_in(folder := Path(options.out).expanduser(), options.resume):
+        return
+    if not options.overwrite and (command := _resume_command(folder)):
+        raise ValueError(
+            f"{folder} holds a training that did not finish. Choose another --out, or go on with "
+            f"it: {command}"
+        )
+    shared.check_output(options, RESULTS)
+    replaced = [(folder / name).resolve() for name in RESULTS]
     for name in ("checkpoint", "resume"):
         if options[name] is not None and Path(options[name]).expanduser().resolve() in replaced:
             raise ValueError(f"--overwrite would remove the file of --{name}: choose another --out")
 
 
-def _fit(
-    trainer: Trainer, learner: Learner, drops: Drops, folder: Path, resume: str | None
-) -> dict[str, Any]:
-    from ..learning.training import fit
-
-    try:
-        return fit(trainer, learner, drops, folder, resume)
-    except BaseException:
-        if (folder / "last.ckpt").exists():
-            print(f"\nTo go on from the last epoch: {_resume_command(folder)}", flush=True)
-        raise
-
-
-def _resume_command(folder: Path) -> str:
+def _resume_command(folder: Path) -> str | None:
+    """How to go on with the training in ``folder``, if it has a checkpoint and did not finish."""
+    if (folder / "summary.json").exists() or not (folder / "last.ckpt").exists():
+        return None
     flags = {"config": folder / "config.yaml", "resume": folder / "last.ckpt", "out": folder}
-    return shlex.join(["cran", "train", *(f"--{name}={path}" for name, path in flags.items())])
-
-
-def _report(summary: dict[str, Any], learner: Learner, folder: Path) -> None:
-    from ..learning import load_scheme
-    from ..learning.board import is_setting
-
-    print(
-        f"\n{summary['steps']} steps in {summary['cpu_seconds']:.0f} CPU seconds, "
-        f"{summary['skipped_steps']} of them skipped as not finite."
-    )
-    for name, parameter in load_scheme(folder / "last.ckpt").named_parameters():
-        if name in learner.rates and is_setting(learner, name):
-            print(f"  {name}: {' '.join(f'{x:.2f}' for x in parameter.flatten().tolist())}")
-    print(f"\nTest set, {summary['test_slots']} slots on each drop: mean ± deviation over drops")
-    print(f"{'':<40}{'untrained':>20}{'learned':>20}")
-    for key in summary["test"]["learned"]:
-        cells = []
-        for label in ("untrained", "learned"):
-            mean, deviation = (summary["test"][label][key][part] for part in ("mean", "std"))
-            cells.append(f"{mean:.2f}" + ("" if deviation is None else f" ± {deviation:.2f}"))
-        print(f"{key:<40}{cells[0]:>20}{cells[1]:>20}")
-    if summary["steps"] and summary["without_gradient"]:
-        shared.warn(
-            f"{', '.join(summary['without_gradient'])} never had a gradient, and did not learn; "
-            "τ, for one, acts only where a --backhaul_mbps limit binds"
-        )
-    print(f"\nResults are in {folder}. Use them with --checkpoint {folder / 'last.ckpt'}")
+    words = (f"--{name}={path}" for name, path in flags.items() if path.exists())
+    return command_line(["cran", "train", *words])

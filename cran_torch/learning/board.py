@@ -4,18 +4,21 @@ Step n is the scheme after n updates. The untrained scheme is a second run in a 
 first, with the same tags, so that TensorBoard draws both in each chart.
 """
 
-from __future__ import annotations
-
 import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import yaml
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 from matplotlib.figure import Figure
+from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -23,17 +26,47 @@ from ..report import plots
 from ..report.board import add_figure, add_verbatim, open_writer
 from . import pictures
 from .checkpoint import with_values
+from .folder import place
 from .objectives import FIGURES, Evaluation
 
-if TYPE_CHECKING:
-    from .learner import Learner
+# TensorBoard opens on the section that sorts first.
+_HEADLINE = "0_objective"
+# A setting with more entries than the first gets a picture in place of a curve for each. With
+# more than the second, it counts as a network's weights.
+_MOST_CURVES, _MOST_ENTRIES = 4, 256
 
-# A parameter with more entries than this, such as a network's weights, is logged as a histogram.
-_MOST_SCALARS = 256
+
+class Logs(TensorBoardLogger):
+    """The logger of a training's folder. It follows the training to wherever that writes."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, name="tensorboard", version="", default_hp_metric=False)
+        self.folder = folder
+
+    @property
+    def log_dir(self) -> str:
+        return str(place(self.folder) / self.name)
+
+    @property
+    def experiment(self) -> Any:
+        if rank_zero_only.rank > 0:  # type: ignore[attr-defined]
+            return super().experiment
+        if self._experiment is None or self._experiment.log_dir != self.log_dir:
+            self._experiment = open_writer(self.log_dir)
+        return self._experiment
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        # The base class would report a full disk as a value that it cannot log.
+        for tag, value in metrics.items():
+            self.experiment.add_scalar(tag, value, step)
+
+    def save(self) -> None:
+        """The settings are in the events and in ``config.yaml``, and need no further file."""
 
 
 class Board(Callback):
-    """The logging of a :class:`Learner`, which adds this callback itself."""
+    """The logging of a ``Learner``, which adds this callback itself."""
 
     def __init__(self) -> None:
         self._untrained: SummaryWriter | None = None
@@ -46,7 +79,7 @@ class Board(Callback):
         if writer := _writer(trainer):
             _log_settings(writer, learner, trainer.global_step)
         if trainer.global_step == 0:
-            _log(trainer, learned_values(learner))
+            _log(trainer, _learned_values(learner))
             if trainer.enable_validation:
                 learner.evaluate("validation")
                 self.log_set(trainer, learner, "validation")
@@ -55,8 +88,8 @@ class Board(Callback):
         self, trainer: Any, learner: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step, every = trainer.global_step, trainer.log_every_n_steps
-        if step > self._step and every and step % every == 0:
-            _log(trainer, learner.step_figures | learned_values(learner))
+        if trainer.loggers and step > self._step and every and step % every == 0:
+            _log(trainer, _step_figures(learner) | _learned_values(learner))
         self._step = step
 
     def on_validation_epoch_end(self, trainer: Trainer, learner: Any) -> None:
@@ -67,57 +100,78 @@ class Board(Callback):
         self.log_set(trainer, learner, "test")
 
     def teardown(self, trainer: Trainer, learner: Any, stage: str) -> None:
-        if self._untrained is not None:
-            self._untrained.close()
         self._untrained = None
 
-    def on_exception(self, trainer: Trainer, learner: Any, exception: BaseException) -> None:
-        self.teardown(trainer, learner, "")
-
-    def log_set(self, trainer: Trainer, learner: Learner, name: str) -> None:
+    def log_set(self, trainer: Trainer, learner: Any, name: str) -> None:
         """Log the last evaluation of a held-out set, beside the untrained scheme's."""
         results, step = learner.evaluations[name], trainer.global_step
-        _log(trainer, _means(results["learned"], name))
+        means = {label: _means(results[label], name, learner.objective) for label in results}
+        _log(trainer, means["learned"])
         if not (writer := _writer(trainer)):
             return
-        self._untrained = self._untrained or open_writer(Path(writer.log_dir) / "untrained")
-        for tag, value in _means(results["untrained"], name).items():
+        folder = str(Path(writer.log_dir, "untrained"))
+        if self._untrained is None or self._untrained.log_dir != folder:
+            self._untrained = open_writer(folder)
+        for tag, value in means["untrained"].items():
             self._untrained.add_scalar(tag, value, step)
         if name == "validation":
             _log_pictures(writer, learner, step)
-        self._untrained.flush()
         writer.flush()
 
 
-def learned_values(learner: Learner) -> dict[str, float]:
-    """Each learned number under its tag. A name that ends in ``_db`` is in dB."""
-    values = {}
-    for name, parameter in learner.learning.items():
-        if parameter.ndim == 0:
-            values[f"learned/{name}"] = parameter.item()
-        elif is_setting(learner, name):
-            digits = len(str(len(parameter)))
-            for index, value in enumerate(parameter.tolist()):
-                values[f"learned_{name}/{index:0{digits}}"] = value
+def is_setting(scheme: nn.Module, name: str) -> bool:
+    """Whether a parameter is a few numbers that mean something each, and not a network's."""
+    owner = scheme.get_submodule(name.rpartition(".")[0])
+    layer = type(owner).__module__.startswith("torch.")
+    flat = all(x.ndim <= 1 and not x.is_complex() for x in owner.parameters(recurse=False))
+    return flat and not layer and scheme.get_parameter(name).numel() <= _MOST_ENTRIES
+
+
+def by_figure(results: Iterable[Evaluation]) -> dict[str, list[float]]:
+    """Each figure's values on the drops that have it. Unlike drops may have other tiers."""
+    values = defaultdict(list)
+    for result in results:
+        for key, value in result.figures.items():
+            values[key].append(value)
     return values
 
 
-def is_setting(learner: Learner, name: str) -> bool:
-    """Whether a parameter is a few numbers that mean something each, and not a network's."""
-    parameter = learner.learning[name]
-    owner = learner.scheme.get_submodule(name.rpartition(".")[0])
-    layer = type(owner).__module__.startswith("torch.")
-    return parameter.ndim <= 1 and parameter.numel() <= _MOST_SCALARS and not layer
+def parts(learner: Any) -> dict[str, list[str]]:
+    """The parameters that learn: each setting alone, and a network's under its name."""
+    found = defaultdict(list)
+    for name in learner.rates:
+        network = name.partition(".")[0] if "." in name else "weights"
+        found[name if is_setting(learner.scheme, name) else network].append(name)
+    return found
 
 
-def _means(results: list[Evaluation], name: str) -> dict[str, float]:
-    """Means over the drops. The validation set's clusters and backhaul get their own sections."""
-    return {
-        key if "/" in key and name == "validation" else f"{name}/{key}": fmean(
-            result.figures[key] for result in results
-        )
-        for key in results[0].figures
-    }
+def _step_figures(learner: Any) -> dict[str, float]:
+    """The last step's figures, with one gradient norm for each part."""
+    figures = dict(learner.step_figures)
+    for part, names in parts(learner).items():
+        tags = [tag for name in names if (tag := f"gradient_norm/{name}") in figures]
+        if tags:
+            figures[f"gradient_norm/{part}"] = math.hypot(*map(figures.pop, tags))
+    return {f"training/{tag.removeprefix('training/')}": x for tag, x in figures.items()}
+
+
+def _learned_values(learner: Any) -> dict[str, float]:
+    """The short settings' numbers under their tags. A name that ends in ``_db`` is in dB."""
+    values = {}
+    for name, parameter in learner.learning.items():
+        if is_setting(learner.scheme, name) and parameter.numel() <= _MOST_CURVES:
+            for index, value in enumerate(parameter.flatten().tolist()):
+                values[f"learned/{name}" + f"/{index}" * parameter.ndim] = value
+    return values
+
+
+def _means(results: list[Evaluation], name: str, objective: str) -> dict[str, float]:
+    """Means over the drops. The test set's one point gets no curves of clusters and backhaul."""
+    means = {key: fmean(values) for key, values in by_figure(results).items()}
+    if name == "test":
+        return {f"test/{key}": value for key, value in means.items() if "/" not in key}
+    headline = {f"{_HEADLINE}/{FIGURES[objective]}": means[FIGURES[objective]]}
+    return headline | {f"validation/{key}": value for key, value in means.items()}
 
 
 def _log(trainer: Trainer, values: dict[str, float]) -> None:
@@ -130,45 +184,49 @@ def _writer(trainer: Trainer) -> SummaryWriter | None:
     return boards[0].experiment if boards and trainer.is_global_zero else None
 
 
-def _log_pictures(writer: SummaryWriter, learner: Learner, step: int) -> None:
-    data, results = learner.data, learner.evaluations["validation"]
+def _log_pictures(writer: SummaryWriter, learner: Any, step: int) -> None:
+    data, scheme, results = learner.data, learner.scheme, learner.evaluations["validation"]
     rates = {name: torch.cat([item.rates_mbps for item in results[name]]) for name in results}
-    _add_picture(writer, "pictures/rate_cdf", plots.rate_cdf(rates, "Mean delivered rates"), step)
+    _add_picture(writer, "rate_cdf", plots.rate_cdf(rates, "Mean delivered rates"), step)
     drop = data.drop("validation", 0)
     problem = learner.placed(drop.problem(0, data.backhaul_mbps, results["learned"][0].weights))
-    for tag, figure in pictures.of_solve(learner.scheme, drop, problem):
-        _add_picture(writer, f"pictures/{tag}", figure, step)
-    for name, parameter in learner.learning.items():
-        if not is_setting(learner, name):
-            writer.add_histogram(f"weights/{name}", parameter.detach(), step)
-        elif parameter.numel() > 1:
-            values = {"untrained": learner.untrained.get_parameter(name), "learned": parameter}
-            by_iteration = "." not in name and len(parameter) == learner.scheme.iterations
-            section = "schedule" if by_iteration else "values"
-            figure = pictures.of_values(name, values, by_iteration)
-            _add_picture(writer, f"{section}/{name}", figure, step)
-    if spec := with_values(learner.spec, dict(learner.scheme.named_parameters())):
+    for tag, figure in pictures.of_solve(scheme, drop, problem):
+        _add_picture(writer, tag, figure, step)
+    for part, names in parts(learner).items():
+        entries = torch.cat([_real(scheme.get_parameter(name)).flatten() for name in names])
+        if not is_setting(scheme, names[0]):
+            writer.add_histogram(f"weights/{part}", entries, step)
+        elif len(entries) > 1:
+            values = {"untrained": learner.untrained.get_parameter(part), "learned": entries}
+            by_iteration = "." not in part and len(entries) == getattr(scheme, "iterations", None)
+            _add_picture(writer, part, pictures.of_values(part, values, by_iteration), step)
+    if spec := with_values(learner.spec, dict(scheme.named_parameters())):
         add_verbatim(writer, "learned_scheme", _as_yaml({"scheme": spec}), step)
 
 
-def _add_picture(writer: SummaryWriter, tag: str, figure: Figure, step: int) -> None:
+def _real(values: torch.Tensor) -> torch.Tensor:
+    return (torch.view_as_real(values) if values.is_complex() else values).detach()
+
+
+def _add_picture(writer: SummaryWriter, name: str, figure: Figure, step: int) -> None:
     """TensorBoard shows pictures small, and a smaller figure has larger text."""
     width, height = figure.get_size_inches()
     if width > height:
         figure.set_size_inches(0.7 * width, 0.75 * height)
-    add_figure(writer, tag, figure, step)
+    add_figure(writer, f"pictures/{name}", figure, step)
 
 
-def _log_settings(writer: SummaryWriter, learner: Learner, step: int) -> None:
+def _log_settings(writer: SummaryWriter, learner: Any, step: int) -> None:
     data, scheme = learner.data, learner.scheme
+    clustering = getattr(scheme, "clustering", None)
     settings = {
         "scheme": type(scheme).__name__,
-        "clustering": "all BSs" if scheme.clustering is None else type(scheme.clustering).__name__,
-        "learn": ", ".join(name.removeprefix("clustering.") for name in learner.rates),
+        "clustering": "all BSs" if clustering is None else type(clustering).__name__,
+        "learn": ", ".join(name.removeprefix("clustering.") for name in parts(learner)),
         "objective": learner.objective,
-        "backhaul_mbps": "no limit" if data.backhaul_mbps is None else _brief(data.backhaul_mbps),
-        "iterations": scheme.iterations,
-        "solver": scheme.solver,
+        "backhaul_mbps": "none given" if data.backhaul_mbps is None else _brief(data.backhaul_mbps),
+        "iterations": x if isinstance(x := getattr(scheme, "iterations", 0), int) else 0,
+        "solver": str(getattr(scheme, "solver", "none")),
         "learning_rate": _brief(list(dict.fromkeys(learner.rates.values()))),
         "half_life": learner.half_life or 0.0,
         "batch_size": data.batch_size * learner.trainer.world_size,

@@ -17,7 +17,6 @@ from torch import Tensor, nn
 
 from ..config.fingerprint import describe
 from ..config.specs import Spec, build_scheme, complete, parameters
-from ..schemes import Scheme
 from ..support.checks import require
 from ..support.modes import seeded
 from ..support.storage import StrPath, check_version
@@ -27,7 +26,7 @@ FORMAT_VERSION = 1
 _PREFIX = "scheme."
 
 
-def load_scheme(path: StrPath, scheme: Scheme | None = None) -> Scheme:
+def load_scheme(path: StrPath, scheme: nn.Module | None = None) -> nn.Module:
     """The trained scheme in a checkpoint, as a frozen module in evaluation mode.
 
     The file is read with ``weights_only``. If it names a class of your own, that class's module
@@ -80,13 +79,13 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
     return checkpoint
 
 
-def seeded_scheme(spec: Any, seed: int = 0) -> Scheme:
+def seeded_scheme(spec: Any, seed: int = 0) -> nn.Module:
     """A spec's scheme. Any random initial weights come from ``seed``, not from the caller's."""
     with seeded(seed):
         return build_scheme(spec)
 
 
-def spec_of(scheme: Scheme) -> Spec | None:
+def spec_of(scheme: nn.Module) -> Spec | None:
     """A spec that builds this scheme again once its values are loaded, if there is one."""
     try:
         spec = complete(_guessed_spec(scheme))
@@ -111,7 +110,7 @@ def with_values(spec: Spec | None, values: Mapping[str, Tensor]) -> Spec | None:
     return spec
 
 
-def _rebuilt(spec: Spec | None) -> Scheme:
+def _rebuilt(spec: Spec | None) -> nn.Module:
     remedy = "in Python, build the scheme and pass it, as in load_scheme(path, MyScheme())"
     if spec is None:
         raise ValueError(f"its scheme cannot be built from a class name; {remedy}")

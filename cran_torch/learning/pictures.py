@@ -6,36 +6,34 @@ from collections.abc import Iterator, Mapping
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..network.drop import Drop
-from ..network.hexagonal import HexDrop
 from ..problem import Problem
 from ..report import plots
 from ..schemes import Scheme
 from ..support.modes import evaluating
-from .data import Stretch
 
 _MOST_LINKS = 8
 
 
-def of_solve(scheme: Scheme, drop: Drop, problem: Problem) -> Iterator[tuple[str, Figure]]:
-    """The hard clusters of one solve, and one user's link powers by iteration."""
+def of_solve(scheme: nn.Module, drop: Drop, problem: Problem) -> Iterator[tuple[str, Figure]]:
+    """The hard clusters of one solve, and if it iterates, one user's link powers by iteration."""
     recording = copy.copy(scheme)
-    recording.history = True
+    if isinstance(recording, Scheme):
+        recording.history = True
     with evaluating(recording):
         solution = recording(problem)
-    assert solution.history is not None
-    power = solution.history.link_power
 
-    placed = drop.drop if isinstance(drop, Stretch) else drop
+    # A stretch of a deployment's fading holds the drop that has the positions.
+    placed = getattr(drop, "drop", drop)
     title = f"{int(solution.clusters.any(-1).sum())} users on {int(solution.clusters.sum())} links"
-    if isinstance(placed, HexDrop):
-        yield "cluster_map", plots.cluster_map(placed, solution.clusters, title)
-    else:
-        shares = power[-1] * solution.clusters / problem.power.clamp(min=1e-30)
-        yield "cluster_map", plots.link_matrix(shares, title)
+    ground = placed if plots.has_map(placed) else problem
+    yield "cluster_map", plots.solution_figure(ground, solution, title)
+    if solution.history is None:
+        return
 
+    power = solution.history.link_power
     # Of the scheduled users who had most links to choose from, the one who adds most.
     choices = (power.amax(0) > 0).sum(-1) * solution.clusters.any(-1)
     user = int((problem.weights * solution.rates).where(choices == choices.max(), -1).argmax())

@@ -1,27 +1,31 @@
 """One training, from a learner and its data to a folder of results."""
 
+import copy
 import json
 import math
-import signal
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from .. import __version__
 from ..support import storage
-from .board import Board
+from . import job
+from .board import Board, Logs, by_figure
 from .checkpoint import read_checkpoint, with_values
 from .data import Drops
-from .folder import RESULTS, goes_on_in, room
+from .folder import BEST, LAST, Checkpoints, goes_on_in, held, place, room
 from .learner import Learner
+from .objectives import FIGURES
 
 SUMMARY_VERSION = 1
 
@@ -36,6 +40,7 @@ _DEFAULTS = {
 _EXPECTED = (
     "Checkpoint directory .* exists and is not empty",
     "The dirpath has changed from",
+    "The `srun` command is available on your system but is not used",
     r"`ModelCheckpoint\(monitor=.*` could not find the monitored key",
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
 )
@@ -60,21 +65,18 @@ def train(
 
     Returns:
         What ``summary.json`` holds. In DDP, only the first process gets it.
+
+    Raises:
+        SystemExit: After SIGTERM, with status 143. ``last.ckpt`` then has the latest step.
     """
     folder = Path(out).expanduser()
     built = prepare(learner, drops, resume, trainer)(folder)
-    held = [name for name in RESULTS if (folder / name).exists()]
-    goes_on = goes_on_in(folder, resume)
-    if not built.is_global_zero:
-        return fit(built, learner, drops, folder, resume)
-    if held and not goes_on:
+    if built.is_global_zero and held(folder) and not goes_on_in(folder, resume):
         raise ValueError(
-            f"{folder} already holds results ({', '.join(held)}): choose another folder, or "
-            "resume from its last.ckpt"
+            f"{folder} already holds results ({', '.join(held(folder))}): choose another folder, "
+            "or resume from its last.ckpt"
         )
-    folder.mkdir(parents=True, exist_ok=True)
-    with room(folder, goes_on):
-        return fit(built, learner, drops, folder, resume)
+    return fit(built, learner, drops, folder, resume)
 
 
 def prepare(
@@ -93,58 +95,90 @@ def prepare(
     if not {"max_epochs", "max_steps", "max_time"} & set(options):
         options["max_epochs"] = _EPOCHS
     options.setdefault("max_epochs", -1)
-    given = options.pop("callbacks", None) or []
-    given = list(given) if isinstance(given, list | tuple) else [given]
-
-    def make(folder: Path) -> Trainer:
-        callbacks = [*given, _Finish(folder)]
-        if options.get("enable_checkpointing", True):
-            shared: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
-            callbacks += [
-                ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
-                ModelCheckpoint(
-                    filename="best", monitor="validation/objective", mode="max", **shared
-                ),
-            ]
-        settings: dict[str, Any] = {"logger": True, "default_root_dir": folder, **options}
-        if settings["logger"] is True:
-            settings["logger"] = TensorBoardLogger(
-                folder, name="tensorboard", version="", default_hp_metric=False
-            )
-        try:
-            return Trainer(callbacks=callbacks, **settings)
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise ValueError(f"trainer: {error}") from error
-
-    learner.check_precision(make(Path()).precision)
-    return make
+    learner.check_precision(_trainer(options, Path()).precision)
+    return partial(_trainer, options)
 
 
 def fit(
-    trainer: Trainer, learner: Learner, drops: Drops, folder: Path, resume: storage.StrPath | None
+    trainer: Trainer,
+    learner: Learner,
+    drops: Drops,
+    folder: Path,
+    resume: storage.StrPath | None,
+    config: str | None = None,
 ) -> dict[str, Any]:
-    """Run a trainer that :func:`prepare` made."""
+    """Run a trainer that :func:`prepare` made. Its results replace any others in ``folder``."""
     start = None if resume is None else Path(resume).expanduser()
-    on_ctrl_c = signal.getsignal(signal.SIGINT)
-    with warnings.catch_warnings():
-        for message in _EXPECTED:
-            warnings.filterwarnings("ignore", message)
+    first = trainer.is_global_zero
+    with (
+        _without_remarks(),
+        _callback(trainer, job.Termination).watching(),
+        room(folder, goes_on_in(folder, resume)) if first else nullcontext(),
+    ):
+        if first and config is not None:
+            storage.save_text(place(folder) / "config.yaml", config)
         try:
             trainer.fit(learner, datamodule=drops, ckpt_path=start, weights_only=True)
         except MisconfigurationException as error:
             raise ValueError(f"trainer: {error}") from error
-        except SystemExit as error:
-            if not isinstance(error.__context__, KeyboardInterrupt):
-                raise
-            # Lightning answers Ctrl-C by ignoring any more of them, and leaving Python.
-            signal.signal(signal.SIGINT, on_ctrl_c)
-            raise KeyboardInterrupt from None
-        finally:
-            for logger in trainer.loggers:
-                logger.finalize("success")
-    if not trainer.is_global_zero:
-        return {}
-    return json.loads((folder / "summary.json").read_text())
+    return json.loads((folder / "summary.json").read_text()) if first else {}
+
+
+def _trainer(options: dict[str, Any], folder: Path) -> Trainer:
+    """Lightning's trainer, with our callbacks, logs and plugins beside the user's."""
+    settings = {"logger": True, "default_root_dir": folder, **options}
+    callbacks = [
+        *_listed(settings.pop("callbacks", None)),
+        _Finish(folder),
+        job.Termination(folder),
+    ]
+    if settings.get("enable_checkpointing", True):
+        shared: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
+        callbacks += [
+            ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
+            ModelCheckpoint(filename="best", monitor="validation/objective", mode="max", **shared),
+        ]
+    if settings["logger"] is True:
+        settings["logger"] = Logs(folder)
+    plugins = _listed(settings.pop("plugins", None))
+    strategy = settings.get("strategy", "auto")
+
+    def lacks(kind: type, attribute: str) -> bool:
+        own = getattr(strategy, attribute, None)
+        return not any(isinstance(item, kind) for item in [*plugins, own])
+
+    def built(*more: Any) -> Trainer:
+        # A trainer fills in the strategy that it is given, and may be built more than once.
+        fresh = {"strategy": copy.copy(strategy), "plugins": [*plugins, *more]}
+        try:
+            with _without_remarks():
+                return Trainer(callbacks=list(callbacks), **settings | fresh)
+        except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+            raise ValueError(f"trainer: {error}") from error
+
+    if lacks(CheckpointIO, "_checkpoint_io"):
+        plugins.append(Checkpoints(folder))
+    if lacks(ClusterEnvironment, "cluster_environment"):
+        alone = built(job.own_environment())
+        if not job.is_launched(alone):
+            return alone
+    return built()
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+
+
+def _callback(trainer: Any, kind: type) -> Any:
+    return next(callback for callback in trainer.callbacks if isinstance(callback, kind))
+
+
+@contextmanager
+def _without_remarks() -> Iterator[None]:
+    with warnings.catch_warnings():
+        for message in _EXPECTED:
+            warnings.filterwarnings("ignore", message)
+        yield
 
 
 class _Finish(Callback):
@@ -164,15 +198,15 @@ class _Finish(Callback):
 
     def on_fit_end(self, trainer: Trainer, learner: Any) -> None:
         seconds = self.state_dict()["cpu_seconds"]
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        _callback(trainer, job.Termination).saved()
         results = learner.evaluate("test")
-        for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(callback, Board):
-                callback.log_set(trainer, learner, "test")
+        _callback(trainer, Board).log_set(trainer, learner, "test")
+        validation = self._validation(trainer, learner)
         if not trainer.is_global_zero:
             return
         test = {
-            label: {key: _spread([x.figures[key] for x in items]) for key in items[0].figures}
+            label: {key: _spread(values) for key, values in by_figure(items).items()}
             for label, items in results.items()
         }
         summary = {
@@ -186,9 +220,25 @@ class _Finish(Callback):
             "sets": learner.data.describe(),
             "test_slots": learner.slots_of("test"),
             "test": test,
+            "validation": validation,
             "scheme": with_values(learner.spec, dict(learner.scheme.named_parameters())),
         }
         storage.save_json(self.folder / "summary.json", summary)
+
+    def _validation(self, trainer: Trainer, learner: Learner) -> dict[str, Any] | None:
+        """The objective of the untrained scheme and of ``best.ckpt``, if there is one."""
+        ours = [x for x in trainer.checkpoint_callbacks if getattr(x, "filename", "") == "best"]
+        score = getattr(ours[-1], "best_model_score", None) if ours else None
+        if score is None or not (self.folder / BEST).exists():
+            return None
+        results = learner.evaluations.get("validation") or learner.evaluate("validation")
+        untrained = fmean(by_figure(results["untrained"])[FIGURES[learner.objective]])
+        return {
+            # Lightning keeps the best one's score in single precision.
+            "untrained": score.new_tensor(untrained).item(),
+            "best": score.item(),
+            "best_step": read_checkpoint(self.folder / BEST)["global_step"],
+        }
 
 
 def _spread(values: list[float]) -> dict[str, Any]:

@@ -1,21 +1,50 @@
 """TensorBoard logs."""
 
+import time
+from pathlib import Path
+
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from ..problem import Problem
 from ..solution import History
-from ..support.storage import StrPath
+from ..support.storage import StrPath, shown_as
 
 __all__ = ["add_figure", "add_history", "add_verbatim", "open_writer", "step_seconds"]
 
 
 def open_writer(folder: StrPath) -> SummaryWriter:
-    """A writer of event files in ``folder``. Use it in a ``with`` block."""
-    return SummaryWriter(str(folder))
+    """A writer of a new event file in ``folder``. It holds nothing open, and nothing back."""
+    return _Writer(str(folder))
+
+
+class _Writer(SummaryWriter):
+    """TensorBoard's own writes in a thread, where a full disk is a traceback that names no file."""
+
+    def _get_file_writer(self) -> FileWriter:
+        if self.file_writer is None:
+            self.file_writer = FileWriter.__new__(FileWriter)
+            self.file_writer.event_writer = _EventFile(Path(self.log_dir))
+        return self.file_writer
+
+
+class _EventFile:
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        # TensorBoard reads a run's files in the order of their names.
+        self.path = folder / "events.out.tfevents.{:010}.{:09}".format(
+            *divmod(time.time_ns(), 10**9)
+        )
+        self.add_event(Event(wall_time=time.time(), file_version="brain.Event:2"))
+
+    def add_event(self, event: Event) -> None:
+        with shown_as(self.path), self.path.open("ab") as file:
+            RecordWriter(file).write(event.SerializeToString())
 
 
 def add_figure(writer: SummaryWriter, tag: str, figure: Figure, step: int = 0) -> None:

@@ -21,13 +21,14 @@ def atomic(path: StrPath) -> Iterator[BinaryIO]:
     """A binary file that takes the place of ``path`` once the block has ended without error."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = _hidden(path.parent, "partial")
+    partial = _partial(path.parent)
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        with shown_as(path, partial):
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -40,28 +41,49 @@ def staged(folder: StrPath, replaces: Iterable[str] = ()) -> Iterator[Path]:
         folder: Where the entries go. It must exist.
         replaces: Names of earlier entries that go even if nothing new takes their place.
     """
-    folder = Path(folder)
-    new, old = _hidden(folder, "partial"), _hidden(folder, "earlier")
-    new.mkdir()
+    new = _partial(Path(folder))
     try:
-        yield new
-        names = sorted(entry.name for entry in new.iterdir())
-        earlier = [name for name in {*names, *replaces} if os.path.lexists(folder / name)]
-        moves = [(folder / name, old / name) for name in earlier]
-        moves += [(new / name, folder / name) for name in names]
-        old.mkdir()
-        try:
-            for source, target in moves:
-                source.rename(target)
-        except BaseException:
-            for source, target in reversed(moves):
-                if os.path.lexists(target) and not os.path.lexists(source):
-                    target.rename(source)
-            old.rmdir()
-            raise
-        shutil.rmtree(old)
+        with shown_as(folder, new):
+            new.mkdir()
+            yield new
+            move_in(new, Path(folder), replaces)
     finally:
         shutil.rmtree(new, ignore_errors=True)
+
+
+def move_in(new: Path, folder: Path, replaces: Iterable[str] = ()) -> None:
+    """Move all entries of ``new`` into ``folder`` and remove it, or else leave both as they are."""
+    # Not hidden, so that a kill among the renames leaves the earlier results in plain sight.
+    old = folder / f"earlier-{uuid.uuid4().hex[:8]}"
+    names = sorted(entry.name for entry in new.iterdir())
+    earlier = [name for name in {*names, *replaces} if os.path.lexists(folder / name)]
+    moves = [(folder / name, old / name) for name in earlier]
+    moves += [(new / name, folder / name) for name in names]
+    old.mkdir()
+    try:
+        for source, target in moves:
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if os.path.lexists(target) and not os.path.lexists(source):
+                target.rename(source)
+        old.rmdir()
+        raise
+    new.rmdir()
+    shutil.rmtree(old)
+
+
+@contextmanager
+def shown_as(path: StrPath, scratch: StrPath | None = None) -> Iterator[None]:
+    """Make a failed write name ``path``, where the system names no file or one in ``scratch``."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror and error.filename is None:
+            error.filename = str(path)
+        elif scratch and Path(str(error.filename)).is_relative_to(scratch):
+            error.filename = str(path / Path(error.filename).relative_to(scratch))
+        raise
 
 
 def fresh_folder(parent: StrPath, stem: str) -> Path:
@@ -110,8 +132,8 @@ def check_version(source: Any, found: Any, newest: int) -> None:
         )
 
 
-def _hidden(folder: Path, suffix: str) -> Path:
-    return folder / f".{uuid.uuid4().hex}.{suffix}"
+def _partial(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
 
 
 def _strict(value: Any) -> Any:

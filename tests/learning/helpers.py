@@ -1,7 +1,10 @@
 """Small trainings, and schemes of a user's own."""
 
+import json
 import math
+from pathlib import Path
 
+import lightning
 import torch
 from torch import nn
 
@@ -11,6 +14,13 @@ from cran_torch.learning import Drops, Learner, train
 NETWORK = ct.HexNetwork(cells=1, users_per_cell=6)
 BACKHAUL_MBPS = (245, 70)
 QUIET = {"logger": False, "enable_progress_bar": False, "limit_val_batches": 0}
+CELL = "--network.cells 1 --network.users_per_cell 6"
+BRIEF = "--trainer.max_steps 2 --trainer.logger false --validation_slots 1 --test_slots 1"
+SMALL = f"train {CELL} {BRIEF} --scheme.iterations 3"
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
 
 
 def biased(**settings):
@@ -70,3 +80,13 @@ class Faulty(ct.DynamicWMMSE):
             else:
                 total.register_hook(lambda gradient: gradient * self.fault)
         return solution
+
+
+class Scales(lightning.Callback):
+    """Sets the scale on the backhaul for each epoch, so that how they rank is known."""
+
+    def __init__(self, db: list[float]):
+        self.db = db
+
+    def on_train_epoch_start(self, trainer, module):
+        module.scheme.backhaul_scale_db.data.fill_(self.db[trainer.current_epoch])

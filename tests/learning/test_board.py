@@ -59,8 +59,8 @@ def test_the_objective_stands_beside_the_untrained_schemes(run, log):
 
 def test_every_learned_value_is_logged_at_every_step(run, log):
     tags = {
-        "tau_db": [f"learned_tau_db/{index}" for index in range(3)],
-        "clustering.bias_db": [f"learned_clustering.bias_db/{index}" for index in range(2)],
+        "tau_db": [f"learned/tau_db/{index}" for index in range(3)],
+        "clustering.bias_db": [f"learned/clustering.bias_db/{index}" for index in range(2)],
         "clustering.gap_db": ["learned/clustering.gap_db"],
     }
     for name, last in load_scheme(run / "last.ckpt").named_parameters():
@@ -68,7 +68,7 @@ def test_every_learned_value_is_logged_at_every_step(run, log):
         assert all(list(curve) == [0, 1, 2, 3] for curve in curves)
         assert [curve[0] for curve in curves] == start().get_parameter(name).flatten().tolist()
         assert [curve[3] for curve in curves] == pytest.approx(last.flatten().tolist())
-        norms = series(log, f"gradient_norm/{name}")
+        norms = series(log, f"training/gradient_norm/{name}")
         assert list(norms) == [1, 2, 3]
         assert max(norms.values()) > 0
     assert series(log, "training/skipped_steps") == {1: 0, 2: 0, 3: 0}
@@ -83,7 +83,7 @@ def test_clusters_and_backhaul_are_those_of_the_hard_scheme(log):
         "backhaul/air_over_limit_tier_1": result.air_load_mbps[:, 1:].mean() / 70,
     }
     for tag, value in expected.items():
-        assert series(log, tag)[0] == pytest.approx(value.item())
+        assert series(log, f"validation/{tag}")[0] == pytest.approx(value.item())
 
 
 def test_the_gap_between_soft_and_hard_clusters(log):
@@ -91,13 +91,17 @@ def test_the_gap_between_soft_and_hard_clusters(log):
     hard = clustering(problem)
     gap = (clustering.requires_grad_()(problem) - hard).abs().sum().item() / 6
     assert gap > 0
-    assert series(log, "relaxation/membership_gap_per_user")[0] == pytest.approx(gap)
-    assert series(log, "relaxation/soft_over_hard_percent")[0] != 0
+    assert series(log, "validation/relaxation/membership_gap_per_user")[0] == pytest.approx(gap)
+    assert series(log, "validation/relaxation/soft_over_hard_percent")[0] != 0
 
 
 def test_the_pictures_follow_the_training(log):
     pictures = [f"pictures/{name}" for name in ("cluster_map", "rate_cdf", "link_powers")]
-    assert set(log.Tags()["images"]) == {*pictures, "schedule/tau_db", "values/clustering.bias_db"}
+    assert set(log.Tags()["images"]) == {
+        *pictures,
+        "pictures/tau_db",
+        "pictures/clustering.bias_db",
+    }
     for tag in log.Tags()["images"]:
         first, last = log.Images(tag)
         assert (first.step, last.step) == (0, 3)
@@ -125,5 +129,18 @@ def test_a_networks_weights_are_histograms(tmp_path):
     data = drops(NETWORK.drop(0), validation_drops=1, steps_per_epoch=1)
     trained(tmp_path, learner(NetBeta(iterations=2)), data, max_epochs=1, **LOGGING)
     log = events(tmp_path / "tensorboard")
-    assert [event.step for event in log.Histograms("weights/net.0.weight")] == [0, 1]
+    assert [event.step for event in log.Histograms("weights/net")] == [0, 1]
     assert not [tag for tag in log.Tags()["scalars"] if tag.startswith("learned")]
+    assert log.Tags()["histograms"] == ["weights/net"]
+    assert [x for x in log.Tags()["scalars"] if "gradient" in x] == ["training/gradient_norm/net"]
+
+
+def test_it_opens_on_the_objective_and_long_schedules_are_pictures(tmp_path):
+    schedules = {"exponent": [1.0] * 5, "tau_db": [-73.0] * 5}
+    module = learner(ct.UnrolledWMMSE(iterations=5, **schedules), list(schedules))
+    trained(tmp_path, module, drops(validation_drops=1, steps_per_epoch=1), max_epochs=1, **LOGGING)
+    log = events(tmp_path / "tensorboard")
+    tags = sorted(log.Tags()["scalars"] + log.Tags()["images"])
+    assert series(log, tags[0]) == series(log, "validation/weighted_sum_rate_bps_per_hz")
+    assert "pictures/exponent" in tags
+    assert len(tags) <= 25

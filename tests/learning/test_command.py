@@ -10,33 +10,12 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.cli import main
 from cran_torch.config.files import read_config
 from cran_torch.config.specs import build_scheme
 from cran_torch.learning import load_scheme
-from tests.learning.helpers import BACKHAUL_MBPS, NETWORK, values
+from tests.learning.helpers import BACKHAUL_MBPS, BRIEF, CELL, NETWORK, SMALL, summary, values
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-CELL = "--network.cells 1 --network.users_per_cell 6"
-BRIEF = "--trainer.max_steps 2 --trainer.logger false --validation_slots 1 --test_slots 1"
-SMALL = f"train {CELL} {BRIEF} --scheme.iterations 3"
-
-
-@pytest.fixture
-def cran(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        found, printed = main(shlex.split(line)), capsys.readouterr()
-        assert found == status, printed.err
-        return printed.out + printed.err
-
-    return run
-
-
-def summary(folder):
-    return json.loads(Path(folder, "summary.json").read_text())
 
 
 def test_a_trained_scheme_goes_into_solve_and_simulate(cran):
@@ -137,6 +116,24 @@ def test_a_channel_file_is_split_by_sample(cran):
 
 def test_a_parameter_with_no_gradient_is_reported(cran):
     assert "tau_db never had a gradient" in cran(f"{SMALL} --backhaul_mbps inf")
+
+
+@pytest.mark.parametrize(
+    ("scales_db", "advice"),
+    [
+        ([-20, -30], "Keep the untrained scheme"),
+        ([0, -30], "try --checkpoint run/best.ckpt"),
+        ([-30, 0], "Use them with --checkpoint run/last.ckpt"),
+    ],
+)
+def test_a_checkpoint_is_named_only_if_it_is_better(cran, scales_db, advice):
+    callback = {"class_path": "tests.learning.helpers.Scales", "init_args": {"db": scales_db}}
+    Path("scales.json").write_text(json.dumps({"trainer": {"callbacks": [callback]}}))
+    scheme = "--scheme UnrolledWMMSE --scheme.backhaul_scale_db -10 --learn backhaul_scale_db"
+    printed = cran(f"{SMALL} {scheme} --config scales.json --steps_per_epoch 1 --out run")
+    assert advice in printed
+    assert printed.count("--checkpoint") == ("--checkpoint" in advice)
+    assert ("made the scheme worse" in printed) == (scales_db[-1] < -10)
 
 
 def test_trainer_options_can_name_lightnings_classes(cran):
