@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -25,6 +26,8 @@ def open_writer(folder: StrPath) -> SummaryWriter:
 
 class _Writer(SummaryWriter):
     """TensorBoard's own writes in a thread, where a full disk is a traceback that names no file."""
+
+    file_writer: Any
 
     def _get_file_writer(self) -> FileWriter:
         if self.file_writer is None:

@@ -121,19 +121,19 @@ def test_a_parameter_with_no_gradient_is_reported(cran):
 @pytest.mark.parametrize(
     ("scales_db", "advice"),
     [
-        ([-20, -30], "Keep the untrained scheme"),
-        ([0, -30], "try --checkpoint run/best.ckpt"),
-        ([-30, 0], "Use them with --checkpoint run/last.ckpt"),
+        ([-30, -40], "Keep the untrained scheme"),
+        ([-10, -40], "try --checkpoint run/best.ckpt"),
+        ([-40, -10], "Use them with --checkpoint run/last.ckpt"),
     ],
 )
 def test_a_checkpoint_is_named_only_if_it_is_better(cran, scales_db, advice):
     callback = {"class_path": "tests.learning.helpers.Scales", "init_args": {"db": scales_db}}
     Path("scales.json").write_text(json.dumps({"trainer": {"callbacks": [callback]}}))
-    scheme = "--scheme UnrolledWMMSE --scheme.backhaul_scale_db -10 --learn backhaul_scale_db"
+    scheme = "--scheme UnrolledWMMSE --scheme.backhaul_scale_db -20 --learn backhaul_scale_db"
     printed = cran(f"{SMALL} {scheme} --config scales.json --steps_per_epoch 1 --out run")
     assert advice in printed
     assert printed.count("--checkpoint") == ("--checkpoint" in advice)
-    assert ("made the scheme worse" in printed) == (scales_db[-1] < -10)
+    assert ("made the scheme worse" in printed) == (scales_db[-1] < -20)
 
 
 def test_trainer_options_can_name_lightnings_classes(cran):
