@@ -1,9 +1,10 @@
 # Each target sets up .venv first, with the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint docs
+.PHONY: run test test-lowest lint docs
 
 # Solve the paper's Fig. 3 case. Further flags go in ARGS.
 run: .venv/has-library
@@ -14,9 +15,15 @@ test: .venv/has-tools
 	$(BIN)/python -c "from cran_torch.schemes.warming import warm_up; warm_up(priced=True)"
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
+# The tests at pyproject.toml's lower bounds, torch aside. Sionna needs newer libraries, and old
+# libraries warn of each other's deprecations.
+test-lowest: $(LOWEST)/has-tools
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -k "not sionna_receives" -W ignore::DeprecationWarning $(ARGS)
+
 lint: .venv/has-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 
 docs: .venv/has-tools
@@ -35,3 +42,11 @@ docs: .venv/has-tools
 	@echo "Installing cran-torch and the development tools into .venv"
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/has-library
+
+$(LOWEST)/has-tools: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep '^torch==' constraints.txt > $(LOWEST)/constraints.txt
+	grep -oE '"[a-z][^"]*>=[0-9.]+' pyproject.toml | grep -vE '"(torch|hatchling|import-linter)>' \
+		| sed -E 's/"//; s/\[.*\]//; s/>=/==/' | sort -u >> $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable ".[test]"
+	touch $@
