@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from jsonargparse import Namespace
@@ -41,7 +42,7 @@ def run(options: Namespace) -> None:
     network = ct.HexNetwork(**bench.network)
     text = table.markdown(rows, network.cells * network.users_per_cell)
     save_text(folder / "table.md", text)
-    results = [table.as_data(row) for row in rows]
+    results = [asdict(row) for row in rows]
     save_json(folder / "results.json", {"format_version": FORMAT_VERSION, "rows": results})
     print(f"\n{text}\nResults are in {folder}")
 

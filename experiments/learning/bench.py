@@ -17,6 +17,7 @@ from cran_torch.config.files import dump_config, read_config
 from cran_torch.config.fingerprint import digest
 from cran_torch.config.specs import complete, merge
 from cran_torch.learning import Drops
+from cran_torch.learning.job import TERMINATED
 from cran_torch.simulation import Case, Settings, compare
 from cran_torch.support.storage import save_text
 
@@ -27,7 +28,7 @@ _QUICK_DIVISOR = 5
 # The first two act only in training, and every config leaves the rest at their defaults.
 _LEFT_OUT = (
     *("backprop_iterations", "softness_db"),
-    *("tolerance", "solver", "history", "min_rate", "inner_iterations"),
+    *("tolerance", "solver", "history", "min_rate", "inner_iterations", "starts", "momentum"),
 )
 
 
@@ -107,6 +108,8 @@ class Bench:
                 status = cli.main(["train", f"--config={config}", f"--out={run}", begin])
             if status == 130:
                 raise KeyboardInterrupt
+            if status == TERMINATED:
+                raise SystemExit(status)
             if status:
                 raise ValueError(f"the training {name} failed")
         summary = loads((run / "summary.json").read_text())

@@ -22,7 +22,6 @@ class Row:
     """A learned scheme against a reference, each with its objective on every test drop.
 
     Attributes:
-        margin_percent: How far below the reference still meets the target. ``None`` is no target.
         grid: The mean objective at every point that the reference was the best of.
     """
 
@@ -33,7 +32,6 @@ class Row:
     start_values: NDArray
     reference: str
     reference_values: NDArray
-    margin_percent: float | None
     grid: dict[str, float]
 
 
@@ -65,7 +63,7 @@ def max_loading(bench: Bench) -> Iterator[Row]:
     ):
         trained = bench.train(name, task, {"learn": learn})
         label = f"{label} at (690, 107), from 6 dB"
-        yield _row(bench, task, label, trained, bench.scheme(task), paper, "the paper's {}", 0.5)
+        yield _row(bench, task, label, trained, bench.scheme(task), paper, "the paper's {}")
 
 
 def by_bs(bench: Bench) -> Iterator[Row]:
@@ -77,7 +75,7 @@ def by_bs(bench: Bench) -> Iterator[Row]:
     }
     trained = bench.train("biased_by_bs", task)
     label = "ζ by BS at (690, 107), one deployment"
-    yield _row(bench, task, label, trained, bench.scheme(task), grid, "best ζ by tier, {}", 0)
+    yield _row(bench, task, label, trained, bench.scheme(task), grid, "best ζ by tier, {}")
 
 
 def tau(bench: Bench) -> Iterator[Row]:
@@ -85,7 +83,7 @@ def tau(bench: Bench) -> Iterator[Row]:
     task = Task("tau", (245, 70), *_SUM_RATE)
     grid = {f"{x} dB": bench.scheme(task, tau_db=x) for x in bench.thinned(TAU_GRID_DB)}
     trained, label = bench.train("tau", task), "τ by iteration, 15 iterations"
-    yield _row(bench, task, label, trained, bench.scheme(task), grid, "best constant τ, {}", 0)
+    yield _row(bench, task, label, trained, bench.scheme(task), grid, "best constant τ, {}")
 
 
 def unrolled(bench: Bench) -> Iterator[Row]:
@@ -94,9 +92,9 @@ def unrolled(bench: Bench) -> Iterator[Row]:
     trained, start = bench.train("unrolled", task), bench.scheme(task)
     label = "`UnrolledWMMSE`, 15 iterations"
     longer = {"Algorithm 1": bench.scheme(task, class_path="DynamicWMMSE", iterations=50)}
-    yield _row(bench, task, label, trained, start, longer, "{}, 50 iterations", 0)
+    yield _row(bench, task, label, trained, start, longer, "{}, 50 iterations")
     grid = {f"{x}": bench.scheme(task, exponent=x) for x in bench.thinned(EXPONENT_GRID)}
-    yield _row(bench, task, label, trained, start, grid, "best constant exponent, {}", None)
+    yield _row(bench, task, label, trained, start, grid, "best constant exponent, {}")
 
 
 STUDIES: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -113,7 +111,7 @@ def _from_both_starts(
         trained = bench.train(f"biased_{macro}_{pico}_from_{gap}", task, clustering=start)
         label = f"ζ and η₂ at ({macro}, {pico}), from (0, {gap})"
         untrained = bench.scheme(task, clustering=start)
-        yield _row(bench, task, label, trained, untrained, references, reference, 0.5)
+        yield _row(bench, task, label, trained, untrained, references, reference)
 
 
 def _row(
@@ -124,11 +122,10 @@ def _row(
     start: Any,
     references: Mapping[str, Any],
     reference: str,
-    margin_percent: float | None,
 ) -> Row:
     own = bench.measure(task, {"learned": trained.scheme, "start": start})
     others = bench.measure(task, references)
     means = {name: float(values.mean()) for name, values in others.items()}
     best = max(means, key=means.__getitem__)
     figures = own["learned"], own["start"], reference.format(best), others[best]
-    return Row(label, task, trained, *figures, margin_percent, means)
+    return Row(label, task, trained, *figures, means)

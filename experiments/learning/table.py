@@ -1,8 +1,6 @@
-"""The rows as plain data and as Markdown."""
+"""The rows as Markdown."""
 
 import math
-from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,21 +14,9 @@ def gain_percent(row: Row) -> NDArray:
     return 100 * (row.values - row.reference_values) / abs(row.reference_values.mean())
 
 
-def meets_target(row: Row) -> bool | None:
-    """Whether the mean lead is within the row's margin, if it has one."""
-    if row.margin_percent is None:
-        return None
-    return bool(gain_percent(row).mean() >= -row.margin_percent)
-
-
-def as_data(row: Row) -> dict[str, Any]:
-    """All of a row, for ``results.json``."""
-    return asdict(row) | {"meets_target": meets_target(row)}
-
-
 def markdown(rows: list[Row], users: int) -> str:
     """A table for each objective, and one of the trainings."""
-    header = ["learned", "start", "after training", "reference", "its value", "lead, %", "target"]
+    header = ["learned", "start", "after training", "reference", "its value", "lead, %"]
     parts = []
     for fair, title in (
         (True, "Log utility, Σ ln(rate in Mbps), with the geometric mean rate in Mbps in brackets"),
@@ -52,8 +38,7 @@ def _results(row: Row, users: int) -> list[str]:
         geometric = f" [{math.exp(values.mean() / users):.2f}]" if row.task.fair else ""
         return f"{values.mean():.1f} ± {values.std(ddof=1):.1f}{geometric}"
 
-    lead, met = gain_percent(row), meets_target(row)
-    target = "none" if met is None else f"≥ {0 - (row.margin_percent or 0):g}: "
+    lead = gain_percent(row)
     return [
         row.learned,
         cell(row.start_values),
@@ -61,7 +46,6 @@ def _results(row: Row, users: int) -> list[str]:
         row.reference,
         cell(row.reference_values),
         f"{lead.mean():+.2f} ± {lead.std(ddof=1):.2f}",
-        target + {None: "", True: "met", False: "missed"}[met],
     ]
 
 

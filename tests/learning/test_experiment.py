@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -9,18 +10,16 @@ from cran_torch.config.specs import build_scheme
 from experiments.learning.__main__ import main
 
 
-def test_the_quick_form_makes_every_row(tmp_path, capsys):
+def test_the_quick_form_makes_every_row(tmp_path, capsys, monkeypatch):
     assert main(["--quick", f"--out={tmp_path}"]) == 0
     assert capsys.readouterr().out.count("Training ") == 9
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
-    table = (tmp_path / "table.md").read_text()
+    table = (tmp_path / "table.md").read_text("utf-8")
     assert len(rows) == 10
     for row in rows:
         mean, reference = np.mean(row["values"]), np.mean(row["reference_values"])
         assert f"| {mean:.1f} ± " in table
         assert reference == pytest.approx(max(row["grid"].values()))
-        if row["margin_percent"] is not None:
-            assert row["meets_target"] == (mean >= reference * (1 - row["margin_percent"] / 100))
 
     # The table's figures are those of the configs that it publishes.
     learned = read_config(tmp_path / "learned" / "biased_690_107_from_18.yaml")
@@ -28,6 +27,9 @@ def test_the_quick_form_makes_every_row(tmp_path, capsys):
     results = [ct.simulate(scheme, network.drop(seed), 2, (690, 107)) for seed in (0, 1)]
     assert rows[0]["values"] == pytest.approx([x.log_utility[-1].item() for x in results])
 
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)  # It has no τ.
+    monkeypatch.setattr("sys.stdout", console)
     assert main(["--quick", f"--out={tmp_path}", "--studies", "tau"]) == 0
-    assert "Training tau" not in capsys.readouterr().out
+    assert b"by iteration" in console.buffer.getvalue()
+    assert b"Training tau" not in console.buffer.getvalue()
     assert main(["--quick", f"--out={tmp_path}", "--studies", "taus"]) == 1
