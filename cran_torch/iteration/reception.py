@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..rates import whitened_filters
 from ..slots import Slots
 from ..support.arrays import array
+from ..support.derivatives import FirstOrder, eager
 
 
+@eager
 def receive(
     channel: Tensor, beams: Tensor, slots: Slots, compiled: bool, floor: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -20,8 +21,7 @@ def receive(
         if floor is not None:
             floor = floor.to(channel).expand(*channel.shape[:-1], channel.shape[-2])
         return _Receive.apply(channel, beams, floor, slots)
-    extra = {} if floor is None else {"floor": floor}
-    return whitened_filters(channel, slots.to_antennas(beams), **extra)
+    return whitened_filters(channel, slots.to_antennas(beams), floor=floor)
 
 
 def combine(vectors: Tensor, channel: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ def combine(vectors: Tensor, channel: Tensor) -> Tensor:
     return rows
 
 
-class _Receive(torch.autograd.Function):
+class _Receive(FirstOrder):
     @staticmethod
     def forward(
         ctx: Any, channel: Tensor, beams: Tensor, floor: Tensor | None, slots: Slots
@@ -57,11 +57,11 @@ class _Receive(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, to_filters: Tensor, to_sinr: Tensor) -> tuple[Tensor | None, ...]:
+    def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
         # With z = J⁻¹ s, the signal s gets q + ∂SINR z, and J gets −Re qᴴ dJ z.
         from . import reception_kernel
 
+        to_filters, to_sinr = cotangents
         channel, beams, covariance, filters = ctx.saved_tensors
         solved = torch.linalg.solve_ex(covariance, to_filters[..., None])[0][..., 0]
         q = solved + to_sinr[..., None] * filters

@@ -1,10 +1,14 @@
 """The beamformer step: one statement, and the back ends that solve and differentiate it."""
 
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 from typing import Literal, get_args
 
 from torch import Tensor
 
 from ..slots import Slots
+from ..support.derivatives import eager
 from . import dual
 from .statement import Qcqp
 
@@ -23,23 +27,40 @@ def solver_named(name: str) -> Solver:
 
 def compiled(solver: Solver, data: Tensor) -> bool:
     """Whether the compiled kernels do the work on ``data``."""
-    return solver == "dual" and data.device.type == "cpu"
+    return solver == "dual" and data.device.type == "cpu" and _jit_enabled()
 
 
 def check(solver: Solver, slots: Slots) -> None:
     """Refuse a candidate pattern that is too large for the back end."""
     if solver == "cvxpylayers":
-        from . import layer
-
-        layer.check(slots)
+        _layer().check(slots)
     else:
         dual.check(slots, compiled(solver, slots.stations))
 
 
+@eager
 def solve(solver: Solver, qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor]:
     """The optimal beams ``[B, K, C, A]``, and the multipliers ``[B, 2L]`` without gradients."""
     if solver == "cvxpylayers":
-        from . import layer
-
-        return layer.solve(qcqp, warm)
+        return _layer().solve(qcqp, warm)
     return dual.solve(qcqp, warm, compiled(solver, qcqp.gains))
+
+
+@cache
+def _jit_enabled() -> bool:
+    """False under ``NUMBA_DISABLE_JIT=1``."""
+    from numba import config
+
+    return not config.DISABLE_JIT
+
+
+def _layer() -> ModuleType:
+    try:
+        return import_module(".layer", __name__)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f'solver="cvxpylayers" needs the package {error.name}. cvxpylayers and diffcp are left '
+            "out on Windows and on Linux for ARM, where diffcp has no wheel. With a C++ compiler, "
+            'run: pip install "cvxpylayers>=1.2,<1.3" diffcp. Or use the default solver="dual", '
+            "which solves the same problem"
+        ) from error

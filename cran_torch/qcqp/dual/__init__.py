@@ -21,10 +21,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ...slots import Slots, antenna_owners, squared
 from ...support.checks import check_memory
+from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
 from ..statement import RIDGE, Qcqp
 from . import compiled_engine, torch_engine
@@ -52,7 +52,7 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tupl
     return _Step.apply(engine, qcqp.slots, qcqp.links, qcqp.whole_beam, warm, *inputs)
 
 
-class _Step(torch.autograd.Function):
+class _Step(FirstOrder):
     @staticmethod
     def forward(
         ctx: Any,
@@ -77,8 +77,8 @@ class _Step(torch.autograd.Function):
         return beams, multipliers
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        cotangent = cotangents[0]
         multipliers, links, *inputs = ctx.saved_tensors
         slots = ctx.slots
         named = dict(zip(_INPUTS, inputs, strict=True))

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
 from .program import Program, Settings, clarabel, exclusive, scs
 from .sample import Estimate, Sample
@@ -62,7 +62,7 @@ def _search(
     return min(good, key=lambda item: item[0].error)
 
 
-class _Checkpoint(torch.autograd.Function):
+class _Checkpoint(FirstOrder):
     """Searches with no graph, and in backward repeats the best pass to differentiate the layer.
 
     diffcp holds 1 GB for a step at the paper's size. This way it holds only one step at a time.
@@ -77,8 +77,8 @@ class _Checkpoint(torch.autograd.Function):
         return best.beams, best.multipliers
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        cotangent = cotangents[0]
         if not cotangent.any() or not cotangent.isfinite().all():
             # Zeros need no solve. NaN passes through, as it does in any torch function.
             fill = float(0 * cotangent.sum())

@@ -1,0 +1,103 @@
+"""Guards for code that has a first derivative only, and that torch cannot trace."""
+
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def transformed() -> bool:
+    """Whether a transform of ``torch.func``, such as ``vmap`` or ``grad``, is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep ``torch.compile`` out of ``function``, and refuse the transforms of ``torch.func``."""
+
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if transformed():
+            raise NotImplementedError(
+                "cran_torch's solvers do not support the transforms of torch.func (grad, vjp, "
+                "jacrev, jvp, vmap and the like): use torch.autograd.grad for gradients, and a "
+                "Problem with batch axes in place of vmap"
+            )
+        return function(*args, **kwargs)
+
+    untraced: list[Callable[Arguments, Result]] = []
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        # Disabling the compiler imports it, which takes seconds. Until then nothing is compiled.
+        if "torch._dynamo" not in sys.modules:
+            return checked(*args, **kwargs)
+        if not untraced:
+            untraced.append(torch.compiler.disable(checked))
+        return untraced[0](*args, **kwargs)
+
+    return call
+
+
+class FirstOrder(torch.autograd.Function):
+    """A function whose gradient raises when it is differentiated, by whatever route.
+
+    A subclass defines ``gradients`` in place of ``backward``, and saves its tensor inputs or an
+    output. torch's ``once_differentiable`` ties the error to neither, so ``autograd.grad`` skips it.
+    """
+
+    @staticmethod
+    def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        """What ``backward`` would return. It runs without a graph."""
+        raise NotImplementedError
+
+    def __init_subclass__(cls) -> None:
+        def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+            if not torch.is_grad_enabled():
+                return cls.gradients(ctx, *cotangents)
+            return _Final.apply(
+                lambda: cls.gradients(ctx, *cotangents), *cotangents, *ctx.saved_tensors
+            )
+
+        cls.backward = staticmethod(backward)  # type: ignore[method-assign]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise NotImplementedError(
+            "cran_torch's solvers have no forward-mode derivative: use torch.autograd.grad"
+        )
+
+
+def first_order(values: Tensor) -> Tensor:
+    """``values``, marked as having a true first derivative and no second."""
+    return _Same.apply(values) if values.requires_grad else values
+
+
+class _Final(torch.autograd.Function):
+    """Gradients that the graph shows to depend on ``sources``."""
+
+    @staticmethod
+    def forward(ctx: Any, gradients: Callable[[], Any], *sources: Any) -> Any:
+        return gradients()
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> Any:
+        raise NotImplementedError(
+            "cran_torch's solvers have no second derivative, so their gradient cannot be "
+            "differentiated: take finite differences of the gradient"
+        )
+
+
+class _Same(FirstOrder):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        ctx.save_for_backward(values)
+        return values.clone()
+
+    @staticmethod
+    def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
+        return (cotangents[0].clone(),)
