@@ -1,21 +1,22 @@
-"""Schemes side by side over many slots: a table, pictures and TensorBoard logs."""
+"""Schemes side by side over many slots: a table and pictures."""
 
-import re
-import tempfile
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
-from ..simulation import Simulation
-from ..simulation.stored import Results, pooled_rates, summarise
-from ..support.storage import atomic
-from . import board, plots
+from ..simulation import Curves, Simulation
+from ..simulation.stored import Results, summarise, text_table
+from ..support.checks import brief
+from . import plots
+from .curves import curves_figure
 
-__all__ = ["log_comparison", "rate_figure", "table", "utility_figure"]
+__all__ = ["mean_and_deviation", "rate_figure", "results_figure", "table", "utility_figure"]
+
+_CDF_POINTS = 2000
 
 
 def table(results: Results) -> str:
@@ -26,75 +27,88 @@ def table(results: Results) -> str:
         rates = (summary[f"{key}_mbps"] for key in ("p10", "p50", "mean", "geometric_mean"))
         needs = " ".join(_rounded(need) for need in summary["backhaul_requirement_mbps"])
         rows.append([name, *map(_rounded, rates), needs])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
+    return text_table(rows)
+
+
+def results_figure(results: Any) -> Figure:
+    """The curves of a sweep, or the :func:`rate_figure` of one, several or labelled results."""
+    if isinstance(results, Curves):
+        return curves_figure(results)
+    labelled = results if isinstance(results, Mapping) else {"": results}
+    lists = {
+        str(label): runs if isinstance(runs, list | tuple) else [runs]
+        for label, runs in labelled.items()
+    }
+    if not lists or not all(
+        runs and all(isinstance(run, Simulation) for run in runs) for runs in lists.values()
+    ):
+        raise ValueError(
+            "expected a drop, or what simulate, compare, load_results or sweep returns, "
+            f"got {brief(results)}"
+        )
+    return rate_figure(lists)
 
 
 def rate_figure(results: Results) -> Figure:
-    """The distribution of the users' mean rates."""
-    count = next(iter(results.values()))[0].count
-    rates = {name: pooled_rates(runs) for name, runs in results.items()}
-    return plots.rate_cdf(rates, f"Long-term {count} rates")
-
-
-def utility_figure(results: Results, title: str = "") -> Figure:
-    """The log utility by slot, as a mean over the drops."""
-    figure, axes = plots.new_axes("slots so far", "Σ ln(mean rate in Mbps)", title)
-    means = [np.mean([r.log_utility.numpy() for r in runs], 0) for runs in results.values()]
-    curves = []
-    for index, utility in enumerate(means):
-        lap, place = divmod(index, len(plots.COLOURS))
-        style = ("." if len(utility) < 3 else "") + ("-", "--", ":")[lap % 3]
-        curves += axes.plot(1 + np.arange(len(utility)), utility, style, c=plots.COLOURS[place])
-    # Until every user has been served the sum is far below, and would flatten the rest.
-    settled = np.array(means)[:, len(means[0]) // 5 :]
-    margin = 0.1 * np.ptp(settled)
-    if margin:
-        axes.set_ylim(settled.min() - 8 * margin, settled.max() + margin)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(curves, [plots.plain(name) for name in results], loc="lower right")
+    """The distribution of the users' mean rates: its mean and its spread over the drops."""
+    every = [run for runs in results.values() for run in runs]
+    counts = " and ".join(sorted({run.count for run in every}))
+    title = f"Long-term {counts} rates{' on the true channel' * all(r.on_truth for r in every)}"
+    figure, axes = plots.new_axes("user rate (Mbps)", "fraction of users", title)
+    lines = []
+    for index, runs in enumerate(results.values()):
+        rates = [np.sort(run.mean_rates_mbps.numpy()) for run in runs]
+        steps = np.unique(np.concatenate(rates))
+        steps = steps[np.unique(np.linspace(0, len(steps) - 1, _CDF_POINTS).round().astype(int))]
+        shares = [np.append(0, own.searchsorted(steps, "right")) / len(own) for own in rates]
+        lines.append(_band(axes, np.append(steps[0], steps), shares, index, "post"))
+    axes.set(xlim=(0, None), ylim=(0, 1.02))
+    _legend(axes, lines, results)
     return figure
 
 
-def log_comparison(folder: Path, results: Results, seeds: Sequence[int], config: str) -> None:
-    """Write a TensorBoard run for each scheme and drop, and one for the pictures and texts."""
-    # The writer's own thread reports a full disk with a traceback, and a copy reports it plainly.
-    with tempfile.TemporaryDirectory() as scratch:
-        for index, (name, runs) in enumerate(results.items()):
-            stem = f"{index + 1}-{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:60]}"
-            for seed, run in zip(seeds, runs, strict=True):
-                _log_run(Path(scratch, stem, f"drop-{seed}"), run)
-        with board.open_writer(Path(scratch, "comparison")) as writer:
-            board.add_figure(writer, "rate_cdf", rate_figure(results))
-            board.add_figure(writer, "log_utility_by_slot", utility_figure(results))
-            board.add_verbatim(writer, "summary", table(results))
-            board.add_verbatim(writer, "config", config)
-        for log in Path(scratch).rglob("events.*"):
-            with atomic(folder / log.relative_to(scratch)) as file:
-                file.write(log.read_bytes())
+def utility_figure(results: Results, title: str = "") -> Figure:
+    """The log utility by slot: its mean and its spread over the drops."""
+    figure, axes = plots.new_axes("slots so far", "Σ ln(mean rate in Mbps)", title)
+    lines = []
+    for index, runs in enumerate(results.values()):
+        utility = [run.log_utility.numpy() for run in runs]
+        lines.append(_band(axes, 1 + np.arange(len(utility[0])), utility, index))
+    # Until every user has been served the sum is far below, and would flatten the rest.
+    means = np.array([line.get_ydata() for line in lines])
+    settled = means[:, means.shape[1] // 5 :]
+    if margin := 0.1 * np.ptp(settled):
+        top = max(float(run.log_utility.max()) for runs in results.values() for run in runs)
+        axes.set_ylim(settled.min() - 8 * margin, top + margin)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _legend(axes, lines, results)
+    return figure
 
 
-def _log_run(folder: Path, run: Simulation) -> None:
-    so_far = run.rates_mbps.cumsum(0) / torch.arange(1, len(run.rates_mbps) + 1)[:, None]
-    curves = {
-        "log_utility": run.log_utility,
-        "mean_rate_mbps/10th_percentile": so_far.quantile(0.1, -1),
-        "mean_rate_mbps/median": so_far.quantile(0.5, -1),
-        "sum_rate_mbps/air": run.air_rates_mbps.sum(-1),
-        "sum_rate_mbps/delivered": run.delivered_rates_mbps.sum(-1),
-        "pool/users": run.users,
-        "pool/links": run.links,
-    }
-    for tier in run.tiers.unique().tolist():
-        curves[f"mean_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].mean(-1)
-        curves[f"fullest_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].amax(-1)
-    with board.open_writer(folder) as writer:
-        for tag, values in curves.items():
-            for slot, value in enumerate(values.tolist()):
-                writer.add_scalar(tag, value, slot)
-        writer.add_histogram("user_mean_rates_mbps", run.mean_rates_mbps, len(so_far) - 1)
+def mean_and_deviation(by_drop: Sequence[Any]) -> tuple[NDArray, NDArray]:
+    """The mean and the standard deviation over the first axis. One drop has a deviation of 0."""
+    values = np.array(by_drop, float)
+    return values.mean(0), values.std(0, ddof=int(len(values) > 1))
+
+
+def _band(axes: Any, x: NDArray, by_drop: Sequence[NDArray], index: int, step: Any = None) -> Any:
+    mean, deviation = mean_and_deviation(by_drop)
+    lap, place = divmod(index, len(plots.COLOURS))
+    colour, dashes = plots.COLOURS[place], ("-", "--", ":")[lap % 3]
+    if len(by_drop) > 1:
+        ends = mean - deviation, mean + deviation
+        axes.fill_between(x, *ends, step=step, color=colour, alpha=0.2, lw=0)
+    drawn = "steps-post" if step else "default"
+    return axes.plot(x, mean, "." * (len(x) < 3) + dashes, c=colour, drawstyle=drawn)[0]
+
+
+def _legend(axes: Any, lines: list[Any], results: Results) -> None:
+    labels = [plots.plain(label) for label in results]
+    if axes.collections:
+        lines = [*lines, axes.fill_between([], [], color="#666666", alpha=0.2, lw=0)]
+        labels.append("± 1 standard deviation over the drops")
+    if named := [(line, label) for line, label in zip(lines, labels, strict=True) if label]:
+        axes.legend(*zip(*named, strict=True), loc="lower right", fontsize=9)
 
 
 def _rounded(value: float) -> str:

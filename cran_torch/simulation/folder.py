@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,7 +17,12 @@ SHARDS = "shards"
 
 @contextmanager
 def claimed(
-    folder: Path, key: str, results: Iterable[str], overwrite: bool, say: Callable[[str], object]
+    folder: Path,
+    key: str,
+    results: Iterable[str],
+    overwrite: bool,
+    say: Callable[[str], object],
+    parts: Sequence[str] = (),
 ) -> Iterator[None]:
     """Have ``folder`` to oneself. The lock is the system's, so it ends with a killed process.
 
@@ -27,6 +32,8 @@ def claimed(
         results: The names that this run will write.
         overwrite: Whether to go on if they are there from another run.
         say: Tells the user that the run is waiting.
+        parts: A hash of each piece of the results. A run that has all of an earlier one's loses
+            nothing in replacing it, and so need not overwrite.
     """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out: expected a folder, but {folder} is a file")
@@ -39,7 +46,7 @@ def claimed(
         lock.acquire()
     try:
         held = [name for name in results if (folder / name).exists()]
-        if held and not overwrite and _owner(folder) != key:
+        if held and not overwrite and not _is_own(folder, key, parts):
             raise ValueError(
                 f"{folder} already holds results ({', '.join(held)}) from other settings, data or "
                 "code: choose another --out, or add --overwrite, which reuses the shards that fit"
@@ -55,12 +62,15 @@ def claimed(
 
 
 @contextmanager
-def publishing(folder: Path, key: str, results: Iterable[str]) -> Iterator[Path]:
+def publishing(
+    folder: Path, key: str, results: Iterable[str], parts: Sequence[str] = ()
+) -> Iterator[Path]:
     """A scratch folder whose entries become the results of run ``key``, if all goes well."""
     with saving(folder), storage.staged(folder, replaces=results) as stage:
         yield stage
         # First, so that a run killed among the renames still finds the folder its own.
-        storage.save_json(_record(folder), {"format_version": FORMAT_VERSION, "key": key})
+        record = {"format_version": FORMAT_VERSION, "key": key, "parts": list(parts)}
+        storage.save_json(_record(folder), record)
 
 
 @contextmanager
@@ -81,11 +91,12 @@ def _record(folder: Path) -> Path:
     return folder / SHARDS / "run.json"
 
 
-def _owner(folder: Path) -> str | None:
+def _is_own(folder: Path, key: str, parts: Sequence[str]) -> bool:
     try:
         record = json.loads(_record(folder).read_bytes())
-        version, key = record["format_version"], record["key"]
+        version, owner = record["format_version"], record["key"]
+        earlier = set(record.get("parts", ()))
     except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return None
+        return False
     storage.check_version(_record(folder), version, FORMAT_VERSION)
-    return key
+    return owner == key or (bool(earlier) and earlier <= set(parts))

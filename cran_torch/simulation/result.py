@@ -1,7 +1,7 @@
 """What a simulation returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -25,13 +25,16 @@ class Simulation:
             same slots in the other count.
         air_rates_mbps: ``[T, K]``, the paper's R_k.
         delivered_rates_mbps: ``[T, K]``, what the backhaul can carry of them.
-        air_load_mbps: ``[T, L]``, the backhaul that the air rates would need.
+        air_load_mbps: ``[T, L]``, the backhaul that the air rates would need. Under compression,
+            both loads are the bits spent.
         delivered_load_mbps: ``[T, L]``, the backhaul that the delivered rates use.
         users: ``[T]``, the users scheduled.
         links: ``[T]``, the links in use.
         iterations: ``[T]``, the iterations that the scheme took.
         tiers: ``[L]``, each BS's tier.
         cpu_seconds: The processor time that the slots took.
+        on_truth: Whether the beams were designed on an estimate, and the rates counted on the
+            true channel.
     """
 
     count: Count
@@ -44,6 +47,7 @@ class Simulation:
     iterations: Tensor
     tiers: Tensor
     cpu_seconds: float
+    on_truth: bool = False
 
     @property
     def rates_mbps(self) -> Tensor:
@@ -73,7 +77,7 @@ class Simulation:
     @property
     def log_utility(self) -> Tensor:
         """``[T]``, Σ_k ln(mean rate so far, in Mbps). A mean below 1 kbit/s counts as that."""
-        slots = torch.arange(1, len(self.rates_mbps) + 1)[:, None]
+        slots = torch.arange(1, len(self.rates_mbps) + 1, device="cpu")[:, None]
         return (self.rates_mbps.cumsum(0) / slots).clamp(min=UTILITY_FLOOR_MBPS).log().sum(-1)
 
     @property
@@ -92,15 +96,20 @@ class Simulation:
 
     def percentile(self, percent: float | list[float]) -> Tensor:
         """The mean rate, in Mbps, that ``percent`` of the users are below."""
-        percents = as_real("percent", percent).double()
+        percents = as_real("percent", percent).double().cpu()
         require("percent", percents, (percents >= 0) & (percents <= 100), "0 to 100")
         return self.mean_rates_mbps.quantile(percents / 100)
 
     def __repr__(self) -> str:
         slots, users = self.rates_mbps.shape
+        low, median = self.percentile([10, 50]).tolist()
         return (
-            f"Simulation(slots={slots}, K={users}, count={self.count!r}, "
-            f"median={float(self.percentile(50)):.3g} Mbps)"
+            f"Simulation of {slots} slots, {users} users and {len(self.tiers)} BSs, in "
+            f"{self.count} rates{' on the true channel' * self.on_truth}\n"
+            f"  sum rate {float(self.mean_rates_mbps.sum()):.1f} Mbps, with "
+            f"{float(self.users.double().mean()):.1f} users served in a slot\n"
+            f"  a user's rate: 10th percentile {low:.4g}, median {median:.4g}, "
+            f"geometric mean {self.geometric_mean_mbps:.4g} Mbps"
         )
 
 
@@ -111,9 +120,10 @@ def to_arrays(result: Simulation) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Mapping[str, Any]) -> Simulation:
-    """The inverse of :func:`to_arrays`."""
-    given = {field.name: np.asarray(arrays[field.name]) for field in fields(Simulation)}
+    """The inverse of :func:`to_arrays`. Older files lack the fields that have a default."""
+    names = [f.name for f in fields(Simulation) if f.name in arrays or f.default is MISSING]
+    given = {name: np.asarray(arrays[name]) for name in names}
     values: dict[str, Any] = {
-        name: torch.tensor(x) if x.ndim else x.item() for name, x in given.items()
+        name: torch.tensor(x, device="cpu") if x.ndim else x.item() for name, x in given.items()
     }
     return Simulation(**values)

@@ -18,7 +18,7 @@ from .cluster import run_on_cluster
 from .folder import saving
 from .pool import run_here, run_in_pool
 from .result import Simulation, from_arrays
-from .shard import Case, Failure, Job, Shard, pack
+from .shard import Case, Failure, Job, Shard, check_grid, pack
 from .simulator import Settings
 from .stored import read_archive
 
@@ -55,6 +55,8 @@ def compare(
 
 def every_pair(cases: Mapping[str, Case], drops: Sequence[Drop], settings: Settings) -> list[Shard]:
     """A shard for each case and drop. A drop's shards are together, so they finish together."""
+    if len(drops):
+        check_grid(drops[0], len(drops), len(cases), settings)
     return [
         Shard(f"{name}, drop {getattr(drop, 'seed', index)}", case, drop, settings)
         for index, drop in enumerate(drops)

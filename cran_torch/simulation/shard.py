@@ -4,7 +4,7 @@ import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -18,7 +18,10 @@ from ..network.drop import Drop
 from ..support.checks import as_real
 from ..support.modes import seeded
 from .result import to_arrays
-from .simulator import Settings, first_problem, simulate
+from .simulator import Settings, check_room, check_scheme, first_problem, result_bytes, simulate
+
+# About what a shard holds beside its arrays: its job, its config and its share of the drop.
+_SHARD_BYTES = 2**14
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,14 @@ class Case:
     """A scheme with its backhaul limits.
 
     Attributes:
-        scheme: A built scheme, a class name, or a ``{"class_path", "init_args"}`` spec.
+        scheme: A built module, a class name, or a ``{"class_path", "init_args"}`` spec.
         backhaul_mbps: As for ``simulate``.
+        ignore_error: As for ``simulate``, but for this case alone.
     """
 
     scheme: Any
     backhaul_mbps: Any = None
+    ignore_error: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,25 @@ class Failure:
 Outcome = dict[str, np.ndarray] | Failure
 
 
+def settings_of(case: Case, settings: Settings) -> Settings:
+    """The settings with what the case changes in them."""
+    return replace(settings, ignore_error=case.ignore_error or settings.ignore_error)
+
+
+def check_grid(drop: Drop, drops: int, cases: int, settings: Settings) -> None:
+    """Refuse ``cases`` on each of ``drops`` like this one if they cannot fit, before making any."""
+    size = result_bytes(first_problem(drop, None, settings), settings) + _SHARD_BYTES
+    check_room(
+        drops * cases * size, f"{cases:,} case(s) on {drops:,} drop(s) of {settings.slots:,} slots"
+    )
+
+
 def pack(shards: Sequence[Shard]) -> list[Job]:
     """Each shard's job. Bad settings raise here, before any work is done."""
     # Shards share their schemes and their drops, which can be large.
-    parts: dict[int, tuple[Any, dict[str, str], bytes]] = {}
+    parts: dict[int, tuple[Any, Any, dict[str, str], bytes]] = {}
 
-    def part(given: Any, build: bool = False) -> tuple[Any, dict[str, str], bytes]:
+    def part(given: Any, build: bool = False) -> tuple[Any, Any, dict[str, str], bytes]:
         if id(given) not in parts:
             with repeatable(0):
                 value, code = build_scheme(given) if build else given, dict[str, str]()
@@ -85,19 +103,22 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
                 pickled = cloudpickle.dumps(value)
             except (TypeError, pickle.PicklingError, RuntimeError) as error:
                 raise ValueError(f"a {type(value).__name__} must pickle, but: {error}") from error
-            parts[id(given)] = describe(value, code), code, pickled
+            parts[id(given)] = value, describe(value, code), code, pickled
         return parts[id(given)]
 
-    jobs = []
+    jobs, size = [], 0
     for shard in shards:
         given, limits = shard.case.scheme, shard.case.backhaul_mbps
         try:
-            first_problem(shard.drop, limits)
+            settings = settings_of(shard.case, shard.settings)
+            size += result_bytes(first_problem(shard.drop, limits, settings), settings)
             built = callable(given) and not isinstance(given, type)
-            scheme, scheme_code, scheme_bytes = part(given, build=not built)
-            drop, drop_code, drop_bytes = part(shard.drop)
+            module, scheme, scheme_code, scheme_bytes = part(given, build=not built)
+            check_scheme(module, settings)
+            _, drop, drop_code, drop_bytes = part(shard.drop)
         except ValueError as error:
             raise ValueError(f"{shard.name}: {error}") from error
+        check_room(size, f"{len(shards):,} shard(s) of {settings.slots:,} slots")
         if limits is not None:
             limits = as_real("backhaul_mbps", limits).double().tolist()
         config = {
@@ -105,7 +126,7 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
             "scheme": scheme,
             "backhaul_mbps": limits,
             "drop": drop,
-            "settings": asdict(shard.settings),
+            "settings": asdict(settings),
         }
         jobs.append(Job(digest(config), config, scheme_bytes, drop_bytes))
     return jobs

@@ -1,5 +1,6 @@
 """The slot loop: solve, count the rates, update the weights."""
 
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +11,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..network.drop import Drop
+from ..iteration.starts import random_start
+from ..network.drop import Drop, adapted, true_problem
 from ..problem import Problem
-from ..schemes import random_start
+from ..scoring import evaluate
 from ..solution import Solution
-from ..support.checks import number, whole_number
+from ..support.checks import brief, check_memory, number, whole_number
 from ..support.errors import SolverError
 from ..support.modes import evaluating
 from .fairness import INITIAL_RATE, fair_weights, update_average
@@ -36,6 +38,8 @@ class Settings:
     fading: Fading = "fresh"
     start: Start = "default"
     seed: int = 0
+    streams: int = 1
+    ignore_error: bool = False
 
     def __post_init__(self) -> None:
         plain = {
@@ -44,9 +48,12 @@ class Settings:
             "window": None if self.window is None else number("window", self.window, 1),
             "initial_rate": number("initial_rate", self.initial_rate, 0, strict=True),
             "seed": whole_number("seed", self.seed, 0),
+            "streams": whole_number("streams", self.streams, 1),
         }
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+        if not isinstance(self.ignore_error, bool):
+            raise ValueError(f"ignore_error: expected true or false, got {self.ignore_error!r}")
         for name, kind in (("count", Count), ("fading", Fading), ("start", Start)):
             if getattr(self, name) not in get_args(kind):
                 choices = " or ".join(map(repr, get_args(kind)))
@@ -67,14 +74,18 @@ def simulate(
     start: Start = "default",
     seed: int = 0,
     progress: bool | Callable[[], object] = False,
+    streams: int = 1,
+    ignore_error: bool = False,
 ) -> Simulation:
     """Run a scheme slot after slot, with weights α ∝ R̄^−a from each user's average rate R̄.
 
     The channels depend only on the drop and the slot, so schemes run on one drop see the same
     ones. The scheme runs with hard clusters and no graph, and is left in the mode it came in.
+    If the drop knows a true channel beside its estimate, the scheme sees only the estimate, and
+    every rate is counted on the truth.
 
     Args:
-        scheme: Any scheme.
+        scheme: A scheme, a precoder, or any module from a problem to a ``Solution``.
         drop: The users and BSs, such as ``HexNetwork().drop(seed)``.
         slots: How many slots.
         backhaul_mbps: One limit, one for each tier, one for each BS, or ``None`` for no limit.
@@ -86,47 +97,70 @@ def simulate(
         start: The scheme's ``"default"`` start, or a new ``"random"`` one each slot.
         seed: The seed of the random starts.
         progress: ``True`` for a bar, or a function to call after each slot.
+        streams: The most streams that a user gets.
+        ignore_error: Have the scheme take the estimate for exact, to see what that costs.
     """
-    settings = Settings(slots, count, fairness, window, initial_rate, fading, start, seed)
-    if isinstance(scheme, type) or not callable(scheme):
-        raise ValueError(f"scheme: expected a built scheme, such as WMMSE(), got {scheme!r}")
-    first = first_problem(drop, backhaul_mbps)
+    settings = Settings(
+        slots, count, fairness, window, initial_rate, fading, start, seed, streams, ignore_error
+    )
+    check_scheme(scheme, settings)
+    first = first_problem(drop, backhaul_mbps, settings)
+    check_room(result_bytes(first, settings), f"{settings.slots:,} slots")
+    drop = adapted(drop, settings.streams, settings.ignore_error)
     began = time.process_time()
 
-    average = torch.full(first.weights.shape, settings.initial_rate, dtype=torch.float64)
-    records = []
+    average = torch.full_like(
+        first.weights, settings.initial_rate, dtype=torch.float64, device="cpu"
+    )
+    fields: dict[str, Tensor] = {}
     numbers = range(settings.slots)
     with evaluating(scheme):
         for slot in tqdm(numbers, unit="slot") if progress is True else numbers:
             # Only the weights' ratios matter. At most 1, they cannot overflow for any exponent.
             weights = fair_weights(average / average.min().clamp(min=1e-12), fairness)
-            problem = drop.problem(slot if fading == "fresh" else 0, backhaul_mbps, weights)
+            draw = slot if fading == "fresh" else 0, backhaul_mbps, weights
+            problem, truth = drop.problem(*draw), true_problem(drop, *draw)
             try:
-                record = _record(_solve(scheme, problem, slot, settings))
+                record = _record(_solve(scheme, problem, truth, slot, settings))
             except SolverError as error:
                 raise SolverError(f"slot {slot}: {error}") from error
-            if not all(values.isfinite().all() for values in record.values()):
-                raise SolverError(f"slot {slot}: the scheme returned rates that are not finite")
             average = update_average(average, record[f"{count}_rates_mbps"], slot, window)
-            records.append(record)
+            fields = fields or {n: x.new_empty(len(numbers), *x.shape) for n, x in record.items()}
+            for name, row in record.items():
+                fields[name][slot] = row * drop.bandwidth_mhz if name.endswith("_mbps") else row
             if callable(progress):
                 progress()
 
-    fields = {name: torch.stack([record[name] for record in records]) for name in records[0]}
-    for name in fields:
-        if name.endswith("_mbps"):
-            fields[name] *= drop.bandwidth_mhz
-    seconds = time.process_time() - began
-    return Simulation(count, tiers=torch.tensor(first.tiers), cpu_seconds=seconds, **fields)
+    return Simulation(
+        count,
+        **fields,
+        tiers=torch.tensor(first.tiers, device="cpu"),
+        cpu_seconds=time.process_time() - began,
+        on_truth=truth is not None,
+    )
 
 
-def first_problem(drop: Drop, backhaul_mbps: Any) -> Problem:
+def check_scheme(scheme: Any, settings: Settings) -> None:
+    """Refuse what cannot be called as these settings will call it."""
+    if isinstance(scheme, type) or not callable(scheme):
+        raise ValueError(f"scheme: expected a built scheme, such as WMMSE(), got {scheme!r}")
+    if settings.start == "random":
+        try:
+            inspect.signature(getattr(scheme, "forward", scheme)).bind_partial(start=None)
+        except TypeError:
+            raise ValueError(
+                f"start: a random one needs a scheme that takes `start`, and this "
+                f"{type(scheme).__name__} takes none; leave out start='random' or --start_seed"
+            ) from None
+
+
+def first_problem(drop: Drop, backhaul_mbps: Any, settings: Settings) -> Problem:
     """Slot 0's problem, after checking that the drop and the limits can be simulated."""
     if not hasattr(drop, "problem"):
         raise ValueError(
-            f"drop: expected a drop, such as HexNetwork().drop(0), got a {type(drop).__name__}"
+            f"drop: expected a drop, such as network.drop(0), got a {type(drop).__name__}"
         )
-    first = drop.problem(0, backhaul_mbps, None)
+    first = adapted(drop, settings.streams, settings.ignore_error).problem(0, backhaul_mbps, None)
     if first.batch_shape:
         raise ValueError(
             "backhaul_mbps: expected limits with no batch axes, got a batch of shape "
@@ -135,25 +169,57 @@ def first_problem(drop: Drop, backhaul_mbps: Any) -> Problem:
     return first
 
 
+def result_bytes(problem: Problem, settings: Settings) -> int:
+    """The size of a :class:`Simulation` of such problems."""
+    return 8 * settings.slots * (2 * len(problem.weights) + 2 * len(problem.antennas) + 3)
+
+
+def check_room(size: int, what: str) -> None:
+    """Refuse results of ``size`` bytes if they do not fit twice, as they must to be saved."""
+    check_memory(f"the results of {what}", 2 * size, "run fewer slots or drops at a time")
+
+
 def _solve(
-    scheme: Callable[..., Solution], problem: Problem, slot: int, settings: Settings
+    scheme: Callable[..., Solution],
+    problem: Problem,
+    truth: Problem | None,
+    slot: int,
+    settings: Settings,
 ) -> Solution:
     if settings.start == "default":
-        return scheme(problem)
-    seed = int(np.random.SeedSequence([settings.seed, slot]).generate_state(1)[0])
-    return scheme(problem, start=random_start(problem, seed))
+        solution = scheme(problem)
+    else:
+        seed = int(np.random.SeedSequence([settings.seed, slot]).generate_state(1)[0])
+        solution = scheme(problem, start=random_start(problem, seed))
+    if not hasattr(solution, "air_rates"):
+        raise ValueError(
+            f"scheme: expected it to return a Solution, got {brief(solution)}; "
+            "`evaluate(problem, beamformers)` makes one"
+        )
+    if solution.air_rates.shape != problem.weights.shape:
+        raise ValueError(
+            f"scheme: expected rates of shape {list(problem.weights.shape)}, as the problem has no "
+            f"batch axes, got {list(solution.air_rates.shape)}"
+        )
+    return solution if truth is None else evaluate(truth, solution)
 
 
 def _record(solution: Solution) -> dict[str, Tensor]:
     """One slot's row of each :class:`Simulation` field, still in bit/s/Hz."""
-    clusters = solution.clusters.cpu()
+    clusters, load = solution.clusters.cpu(), solution.backhaul_load.cpu().double()
     air = solution.air_rates.cpu().double()
-    return {
+    shares = getattr(solution, "shares", None)
+    shares = clusters if shares is None else shares.cpu()
+    record = {
         "air_rates_mbps": air,
         "delivered_rates_mbps": solution.rates.cpu().double(),
-        "air_load_mbps": (air[:, None] * clusters).sum(0),
-        "delivered_load_mbps": solution.backhaul_load.cpu().double(),
+        # A BS that carries no user's data has the load of its compressed signal, at any rates.
+        "air_load_mbps": torch.where(shares.any(0), (air[:, None] * shares).sum(0), load),
+        "delivered_load_mbps": load,
         "users": clusters.any(-1).sum(),
         "links": clusters.sum(),
         "iterations": solution.iterations.cpu(),
     }
+    if not all(values.isfinite().all() for values in record.values()):
+        raise SolverError("the scheme returned rates that are not finite")
+    return record

@@ -40,6 +40,7 @@ def summarise(runs: Sequence[Simulation]) -> dict[str, Any]:
         "backhaul_requirement_mbps": (
             torch.stack([run.backhaul_requirement_mbps for run in runs]).mean(0).tolist()
         ),
+        "on_truth": all(run.on_truth for run in runs),
         "cpu_seconds": sum(run.cpu_seconds for run in runs),
     }
 
@@ -127,6 +128,14 @@ def save_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) 
     writer.writerow([*columns, "format_version"])
     writer.writerows([*map(_cell, row), FORMAT_VERSION] for row in rows)
     storage.save_text(path, text.getvalue())
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns for a terminal: the first to the left, and the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
 
 
 def _rows(name: str, seed: int, *columns: torch.Tensor) -> list[list[Any]]:

@@ -66,9 +66,11 @@ def test_tensorboard_has_the_curves_and_the_pictures(out):
         "2-HYPERLINK-x-frac-b",
         "comparison",
     }
-    curves = EventAccumulator(str(logs / "1-plain" / "drop-8")).Reload()
-    logged = [event.value for event in curves.Scalars("log_utility")]
-    np.testing.assert_allclose(logged, load_results(out)["_plain"][1].log_utility, rtol=1e-6)
+    curves = EventAccumulator(str(logs / "1-plain")).Reload()
+    utility = np.array([run.log_utility for run in load_results(out)["_plain"]])
+    for tag, side in (("log_utility", 0), ("with_spread/log_utility/high", 1)):
+        logged = [event.value for event in curves.Scalars(tag)]
+        np.testing.assert_allclose(logged, utility.mean(0) + side * utility.std(0, ddof=1), 1e-6)
     assert "rate_cdf" in EventAccumulator(str(logs / "comparison")).Reload().Tags()["images"]
 
 
@@ -136,6 +138,36 @@ def test_a_failing_scheme_is_one_line_and_the_others_are_kept(tmp_path, capsys):
     assert len(calls(tmp_path, "b")) == 4
 
 
+def test_the_cdf_is_that_of_all_users_within_the_drops_spread(out):
+    runs = load_results(out)["_plain"]
+    axes = ct.plot(runs).axes[0]
+    rates, shares = (values[1:] for values in axes.lines[0].get_data())
+    by_drop = np.array([(run.mean_rates_mbps.numpy() <= rates[:, None]).mean(-1) for run in runs])
+    np.testing.assert_allclose(shares, by_drop.mean(0))
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx((by_drop.mean(0) + by_drop.std(0, ddof=1)).max())
+    assert ct.plot(runs[0]).axes[0].get_legend() is None
+    with pytest.raises(ValueError, match="what simulate"):
+        ct.plot({"a": [1]})
+
+
+def test_any_network_and_module_run_on_the_estimate_and_count_on_the_truth(capsys):
+    entry = {"scheme": {"class_path": "WMMSE", "iterations": 2}}
+    schemes = {"robust": entry, "naive": entry | {"ignore_error": True}}
+    schemes["own"] = "tests.simulation.toys.Matched"
+    sizes = {"aps": 4, "users": 3, "pilots": 2}
+    words = ["--network", json.dumps({"class_path": "CellFreeNetwork", **sizes})]
+    assert simulate(*words, "--schemes", json.dumps(schemes), "--out", "o") == 0
+    printed = capsys.readouterr()
+    assert "counted on the true channel" in printed.out
+    assert "note: robust: the rate was still climbing" in printed.err
+    results, drop = load_results("o"), ct.CellFreeNetwork(**sizes).drop(0)
+    for name, ignored in (("robust", False), ("naive", True)):
+        direct = ct.simulate(ct.WMMSE(iterations=2), drop, 4, ignore_error=ignored)
+        assert numbers(results[name][0]) == numbers(direct)
+    assert results["own"][0].on_truth
+
+
 @pytest.mark.parametrize("name", ["compare", "requirement"])
 def test_the_shipped_configs_run(name, pytestconfig, capsys):
     config = pytestconfig.rootpath / "configs" / "simulate" / f"{name}.yaml"
@@ -148,6 +180,10 @@ def test_the_shipped_configs_run(name, pytestconfig, capsys):
     [
         ("--slots 0", "slots"),
         ("--drops 0", "drops"),
+        ("--drops 1000000000", "GiB of memory"),
+        ("--slots 1000000000000", "GiB of memory"),
+        ("--streams 0", "streams"),
+        ("--scheme tests.simulation.toys.Matched --start_seed 1", "takes none"),
         ("--seed -1", "seed"),
         ("--workers -1", "workers"),
         ("--count both", "count"),

@@ -9,8 +9,17 @@ import torch
 import cran_torch as ct
 from cran_torch.network.files import Channels
 from cran_torch.network.recorded import RecordedDrop
-from cran_torch.simulation import Simulation, fair_weights, update_average
-from tests.simulation.toys import NETWORK, Turns, lone_rates, numbers
+from cran_torch.simulation import (
+    Case,
+    Settings,
+    Shard,
+    Simulation,
+    compare,
+    fair_weights,
+    run_shards,
+    update_average,
+)
+from tests.simulation.toys import NETWORK, Matched, Turns, lone_rates, numbers
 
 DROP = NETWORK.drop(0)
 
@@ -121,6 +130,62 @@ def test_random_starts_follow_the_seed_and_differ_by_slot():
     assert not torch.allclose(*first.rates_mbps)
 
 
+@pytest.mark.parametrize("ignore_error", [False, True])
+def test_the_scheme_sees_the_estimate_and_the_rates_are_the_truths(ignore_error):
+    drop, seen = replace(NETWORK, estimation_error=0.3).drop(0), []
+
+    def scheme(problem):
+        seen.append(problem)
+        return Matched()(problem)
+
+    result = ct.simulate(scheme, drop, 2, ignore_error=ignore_error)
+
+    for slot, problem in enumerate(seen):
+        assert torch.equal(problem.channel, drop.problem(slot).channel)
+        assert (problem.channel_error is None) == ignore_error
+        truth = DROP.problem(slot)
+        rates = ct.air_rates(truth.channel, Matched()(problem).beamformers, truth.noise)
+        np.testing.assert_allclose(result.air_rates_mbps[slot], 10 * rates)
+    assert "on the true channel" in repr(result)
+    assert "true" not in repr(ct.simulate(scheme, DROP, 1))
+
+
+def test_one_user_with_two_streams_reaches_capacity():
+    channel = torch.tensor([[[[2.0, 0], [0, 1]]]], dtype=torch.complex128)
+    drop = RecordedDrop(Channels(channel, (2,)), power=10, bandwidth_mhz=1)
+    result = ct.simulate(ct.WMMSE(), drop, 1, streams=2)
+    level = (10 + 1 / 4 + 1) / 2
+    assert float(result.mean_rates_mbps) == pytest.approx(math.log2(4 * level**2), rel=1e-4)
+
+
+def test_a_compressed_load_is_the_bits_spent_in_both_counts():
+    def scheme(problem):
+        solution = Matched()(problem)
+        return replace(solution, shares=0 * solution.shares, backhaul_load=problem.backhaul)
+
+    result = ct.simulate(scheme, DROP, 1, (60, 20))
+    assert result.air_load_mbps.tolist() == result.load_mbps.tolist() == [[60, 20, 20, 20]]
+
+
+def test_the_default_device_plays_no_part(tmp_path):
+    scheme = ct.DynamicWMMSE(iterations=2)
+    usual = ct.simulate(scheme, DROP, 2, (60, 20), start="random")
+    with torch.device("meta"):
+        settings, cases = Settings(2, start="random"), {"a": Case(scheme, (60, 20))}
+        (result,) = compare(cases, [DROP], settings, tmp_path, workers=0, progress=False)["a"]
+        assert (numbers(result), repr(result)) == (numbers(usual), repr(usual))
+
+
+def test_results_that_cannot_fit_are_refused_before_any_work(tmp_path):
+    with pytest.raises(ValueError, match="GiB"):
+        ct.simulate(Turns(desk=str(tmp_path)), DROP, 10**12)
+    with pytest.raises(ValueError, match="GiB"):
+        compare({"a": Case(Turns())}, [DROP] * 10**4, Settings(10**5), tmp_path / "shards")
+    with pytest.raises(ValueError, match="GiB"):
+        run_shards([Shard("a", Case(Turns()), DROP, Settings(10**7))] * 9, tmp_path / "shards")
+    assert not list(tmp_path.iterdir())
+
+
 def test_progress_is_reported_by_slot(capsys):
     ticks = []
     ct.simulate(Turns(), DROP, 3, progress=lambda: ticks.append(1))
@@ -162,9 +227,12 @@ def test_the_figures_of_a_result():
         {"backhaul_mbps": -1},
         {"backhaul_mbps": [[1, 2, 3, 4]] * 3},
         {"scheme": ct.WMMSE},
+        {"scheme": lambda problem: problem.channel},
+        {"streams": 0},
+        {"ignore_error": "no"},
         {"drop": NETWORK},
     ],
-    ids=str,
+    ids=lambda change: next(iter(change)),
 )
 def test_bad_input_is_named(change):
     with pytest.raises(ValueError, match=f"^{next(iter(change))}: expected"):

@@ -65,6 +65,14 @@ class Turns(ct.Scheme):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
+class Matched(torch.nn.Module):
+    """No subclass of ours: matched filters to each user's first antenna."""
+
+    def forward(self, problem):
+        beams = problem.channel[:, 0].conj()
+        return ct.evaluate(problem, 1e3 * beams / beams.abs().max(), scale=True)
+
+
 def lone_rates(problem):
     """Each user's rate at its first antenna, if BS 0's first antenna served it alone."""
     return (1 + problem.channel[:, 0, 0].abs() ** 2 * problem.power[0] / problem.noise).log2()

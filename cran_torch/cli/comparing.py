@@ -1,0 +1,193 @@
+"""What ``cran simulate`` and ``cran sweep`` share: the flags, and the schemes to compare."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from jsonargparse import ArgumentParser, Namespace
+
+from ..config.settings import checked, known
+from . import options as shared
+
+if TYPE_CHECKING:
+    from ..network.drop import Drop
+    from ..simulation import Case, Settings
+
+SETTINGS = ("slots", "count", "fairness", "window", "initial_rate", "fading")
+_OWN = {"backhaul_mbps": shared.Numbers | None, "ignore_error": bool | None}
+
+_FLAGS: dict[str, shared.Flags] = {
+    "running": {
+        "out": (
+            str | None,
+            None,
+            "DIR",
+            "The folder for the results. The same command goes on from the shards in it. "
+            "Default: one under runs/, named for the settings.",
+        ),
+        "overwrite": (bool, False, "", "Replace another run's results in --out."),
+        "workers": (
+            int | None,
+            None,
+            "N",
+            "Local processes; 0 runs in this one. Default: one for each core.",
+        ),
+        "scheduler": (str | None, None, "ADDRESS", "Run on this Dask scheduler's workers."),
+    },
+    "slots and drops": {
+        "slots": (int, 100, "N", "Slots on each drop."),
+        "drops": (int | None, None, "N", "How many drops. Default: 1."),
+        "seed": (int | None, None, "N", "The first drop's seed; the rest follow. Default: 0."),
+        "count": (Literal["delivered", "air"], "delivered", "RATES", "delivered or air."),
+        "fairness": (float, 1.0, "A", "Weights are mean rate^-A: 0 sum rate, 1 proportional."),
+        "window": (
+            float | None,
+            None,
+            "SLOTS",
+            "The mean behind the weights forgets with this time constant. Default: never.",
+        ),
+        "initial_rate": (float, 0.01, "RATE", "That mean before the first slot, in bit/s/Hz."),
+        "fading": (Literal["fresh", "held"], "fresh", "KIND", "fresh each slot, or held."),
+        "start_seed": (int | None, None, "N", "Start each slot from random beams."),
+    },
+}
+
+
+def add_arguments(parser: ArgumentParser, **defaults: str) -> None:
+    """Declare the flags. Those in ``defaults`` are ``None`` unless given, and say so in words."""
+    for title, flags in _FLAGS.items():
+        own: shared.Flags = {
+            name: (hint | None, None, metavar, f"{text.split(' Default:')[0]} {defaults[name]}")
+            for name, (hint, _, metavar, text) in flags.items()
+            if name in defaults
+        }
+        group = shared.declare(parser, title, flags | own)
+    shared.add_backhaul(group)
+    parser.add_argument_group("comparison").add_argument(
+        "--schemes",
+        type=Any,
+        metavar="NAME ...",
+        help="Several schemes on the same channels, in place of --scheme. In a config, it maps "
+        "each label to a `scheme` or a `checkpoint`, and if need be its own `backhaul_mbps` and "
+        "`ignore_error`.",
+    )
+    shared.add_scheme(parser)
+    shared.add_network(parser)
+
+
+def settings(options: Namespace) -> dict[str, Any]:
+    """The fields of ``Settings`` that have a value."""
+    return {
+        **{name: options[name] for name in SETTINGS if options[name] is not None},
+        **shared.view(options),
+        "start": "default" if options.start_seed is None else "random",
+        "seed": whole(options, "start_seed", 0),
+    }
+
+
+def whole(options: Namespace, name: str, least: int) -> int:
+    """A flag whose default is its least value."""
+    from ..support.checks import whole_number
+
+    return least if options[name] is None else whole_number(name, options[name], least)
+
+
+def entries(options: Namespace) -> dict[str, Namespace]:
+    """By label, each scheme's own options, in the form that the shared readers take."""
+    if options.schemes is None:
+        own = _entry({"checkpoint": options.checkpoint})
+        own["scheme"] = options.scheme
+        return {"": own}
+    shared.refuse(options, ["scheme", "checkpoint"], "with --schemes, which names them all")
+    found = {}
+    for label, given in _labelled(options.schemes).items():
+        with _named(label):
+            found[label] = _entry(given if isinstance(given, Mapping) else {"scheme": given})
+            if found[label].scheme is None and found[label].checkpoint is None:
+                raise ValueError("expected a `scheme` or a `checkpoint`")
+    return found
+
+
+def cases(given: Mapping[str, Namespace], limits: Any) -> dict[str, Case]:
+    """The :func:`entries` with their schemes built. A lone scheme is labelled by its class."""
+    from ..simulation import Case
+    from ..simulation.shard import repeatable
+
+    built = {}
+    # A user's scheme may draw its first weights at random, and must come out the same on a rerun.
+    with repeatable(0):
+        for label, entry in given.items():
+            with _named(label):
+                scheme = shared.scheme(entry)
+            own = limits if entry.backhaul_mbps is None else entry.backhaul_mbps
+            built[label or type(scheme).__name__] = Case(scheme, own, bool(entry.ignore_error))
+    return built
+
+
+def config_text(options: Namespace, given: Mapping[str, Namespace], **resolved: Any) -> str:
+    """The full config, with the :func:`entries` written out, and without where it ran."""
+    written: dict[str, dict[str, Any]] = {}
+    for label, entry in given.items():
+        written[label] = {"scheme": shared.scheme_spec(entry)}
+        if entry.checkpoint is not None:
+            written[label] = {"checkpoint": Path(entry.checkpoint).expanduser().absolute()}
+        written[label] |= {name: entry[name] for name in _OWN if entry[name] is not None}
+    schemes = written[""] if options.schemes is None else {"schemes": written}
+    resolved |= {"scheme": None, **schemes, "backhaul_mbps": shared.backhaul_mbps(options)}
+    return shared.config_text(options, **resolved, workers=None, scheduler=None)
+
+
+def say_truth(drop: Drop, settings: Settings) -> None:
+    """Say which channel the rates are counted on, if there are two."""
+    from ..network.drop import knows_truth
+
+    if knows_truth(drop):
+        ignored = ", with its error ignored" * settings.ignore_error
+        print(
+            f"Beams are designed on the estimate{ignored}, and rates counted on the true channel."
+        )
+
+
+def say_samples(samples: int, settings: Settings) -> None:
+    """Say so if the slots do not use each of a file's samples once."""
+    used = 1 if settings.fading == "held" else settings.slots
+    if used != samples:
+        fate = "repeat in turn" if used > samples else f"go unused after the first {used}"
+        print(f"Slots: {settings.slots}, samples: {samples}. The samples {fate}.", flush=True)
+
+
+def _labelled(schemes: Any) -> dict[str, Any]:
+    names = [schemes] if isinstance(schemes, str) else schemes
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        pairs = [(name, name) for name in names]
+    else:
+        pairs = list(schemes.items()) if isinstance(schemes, Mapping) else []
+    found = {str(label): entry for label, entry in pairs}
+    if not pairs or len(found) < len(pairs):
+        raise ValueError(
+            "schemes: expected different class names, or different labels that each have a "
+            f"`scheme` or a `checkpoint`, got {schemes!r}"
+        )
+    return found
+
+
+def _entry(given: Mapping[str, Any]) -> Namespace:
+    hints = {"checkpoint": str | None, **_OWN}
+    values = {known("key", key, ["scheme", *hints]): value for key, value in given.items()}
+    entry = Namespace(**{key: checked(key, values.get(key), hint) for key, hint in hints.items()})
+    entry["scheme"] = values.get("scheme")
+    return entry
+
+
+@contextmanager
+def _named(label: str) -> Iterator[None]:
+    """Put the label before an error."""
+    try:
+        yield
+    except ValueError as error:
+        if not label:
+            raise
+        raise ValueError(f"schemes, {label}: {error}") from error

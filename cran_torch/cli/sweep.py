@@ -1,0 +1,198 @@
+"""``cran sweep``: one setting's values as a plan of shards, and the order of the work."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Mapping
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import ArgumentParser, Namespace
+
+from ..config.settings import fold, known, scalar, scalars
+from ..config.trees import merge
+from . import comparing
+from . import options as shared
+from .manual import nested_keys
+
+if TYPE_CHECKING:
+    from ..simulation.sweeping import Plan
+
+# The flags that can be swept, beside the arguments of the network and the schemes.
+_FLAGS = ("backhaul_mbps", "streams", "ignore_error", *comparing.SETTINGS)
+_FILE_FLAGS = ("channels", *shared.CHANNEL_FLAGS)
+# Sweeps with no --out share their shards, so that a longer one pays only for what it adds.
+_COMMON_SHARDS = Path("runs", "sweep-shards")
+
+_CURVES: shared.Flags = {
+    "over": (
+        Any,
+        None,
+        "KEY VALUE ...",
+        "A flag's name without its dashes, and its values. Join a list with commas: "
+        "--over backhaul_mbps 245,70 690,107, --over network.users_per_cell 10 20 30, "
+        "--over scheme.iterations 5 10 20.",
+    ),
+    "metric": (
+        str,
+        "sum_rate",
+        "NAME",
+        "Of the users' mean rates: sum_rate, geometric_mean, median, or a percentile such as p5.",
+    ),
+    "unit": (
+        str | None,
+        None,
+        "UNIT",
+        "bit/s/Hz or Mbps. Default: bit/s/Hz for the sum rate only.",
+    ),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags."""
+    shared.declare(parser, "the curves", _CURVES)
+    comparing.add_arguments(
+        parser,
+        slots="Default: 1 for the sum rate and otherwise 100, or a channel file's samples.",
+        drops="A channel file's samples are split into so many. Default: 10, and 1 for a file.",
+        fairness="Default: 0 for the sum rate, and otherwise 1.",
+    )
+
+
+def run(options: Namespace) -> None:
+    """Check everything, run the missing shards, and then put the curves in place."""
+    from ..config.fingerprint import digest
+    from ..report.curves import FILES, save_curves
+    from ..simulation import run_shards
+    from ..simulation.curves import measure
+    from ..simulation.folder import SHARDS, claimed, publishing
+    from ..simulation.runner import pool_size
+    from ..simulation.shard import pack
+    from ..support.storage import save_text
+
+    pool_size(options.workers, options.scheduler)
+    metric, unit = measure(options.metric, options.unit)
+    over, values = _over(options)
+    plan, config = _planned(options, over, values, metric)
+    shards = plan.shards()
+    pairs = zip(shards, pack(shards), strict=True)
+    parts = [digest([metric, unit, shard.name, job.key])[:16] for shard, job in pairs]
+    key, results = digest(parts), (*FILES, "config.yaml")
+    folder = Path(options.out or f"runs/sweep-{key[:8]}").expanduser()
+    kept = _COMMON_SHARDS if options.out is None else folder / SHARDS
+
+    with claimed(folder, key, results, options.overwrite, shared.warn, parts):
+        runs = run_shards(shards, kept, workers=options.workers, scheduler=options.scheduler)
+        curves = plan.curves(runs, metric, unit)
+        comparing.say_truth(plan.points[-1].drops[0], plan.points[-1].settings)
+        print(curves, flush=True)
+        with publishing(folder, key, results, parts) as stage:
+            save_curves(curves, stage)
+            save_text(stage / "config.yaml", config)
+    print(f"Results are in {folder}")
+
+
+def _over(options: Namespace) -> tuple[str, list[Any]]:
+    """The setting in its standard spelling, and its values."""
+    given = options.over
+    if isinstance(given, Mapping) and len(given) == 1:
+        ((name, listed),) = given.items()
+        given = [name, *(listed if isinstance(listed, list) else str(listed).split())]
+    words = given.split() if isinstance(given, str) else given
+    if not isinstance(words, list) or len(words) < 2 or not isinstance(words[0], str):
+        raise ValueError(
+            "over: expected one setting and its values, as in --over backhaul_mbps 100 200 400, "
+            f"got {'nothing' if given is None else repr(given)}"
+        )
+    name, names = fold(words[0]).replace(".init_args", ""), [*_FLAGS, *_FILE_FLAGS]
+    if name.startswith("scheme.") or (name.startswith("network.") and options.channels is None):
+        return name, _values(words[1:])
+    if options.channels is None:
+        names = [*_FLAGS, "channels"]
+    homes = ("scheme.",) if options.channels else ("scheme.", "network.")
+    names += [key for key in nested_keys() if key.startswith(homes)]
+    return known("setting", name, names), _values(words[1:])
+
+
+def _values(words: list[Any]) -> list[Any]:
+    """A value for each word. ``245,70`` is a list, and so is ``[245, 70]``, quoted or not."""
+    joined: list[Any] = []
+    for word in words:
+        last = joined[-1] if joined else None
+        if isinstance(last, str) and re.fullmatch(r"[(\[][^)\]]*", last):
+            joined[-1] = f"{last} {word}"
+        else:
+            joined.append(word)
+    values = []
+    for word in joined:
+        items = scalars(word) if isinstance(word, str) else [None]
+        if all(isinstance(item, int | float) for item in items):
+            values.append(items if len(items) > 1 or word[0] in "([" else items[0])
+        else:
+            values.append(scalar(word) if isinstance(word, str) else word)
+    return values
+
+
+def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> tuple[Plan, str]:
+    """The plan, and the config that gives it again."""
+    from ..simulation.sweeping import DROPS, plan
+
+    def cases(value: Any) -> Any:
+        return comparing.cases(_entries(options, over, value), None)
+
+    def source(value: Any) -> Any:
+        with nullcontext() if value is values[0] else redirect_stdout(io.StringIO()):
+            return _source(_with(options, over, value))
+
+    first, seeds = _with(options, over, values[0]), range(1)
+    resolved: dict[str, Any] = {"over": [over, *values]}
+    if first.channels is None:
+        seed = comparing.whole(options, "seed", 0)
+        count = DROPS if options.drops is None else comparing.whole(options, "drops", 1)
+        seeds, resolved = range(seed, seed + count), resolved | {"seed": seed, "drops": count}
+    schemes = cases if over.startswith("scheme.") else cases(None)
+    network = source if over.startswith("network.") or over in _FILE_FLAGS else _source(first)
+    limits, settings = shared.backhaul_mbps(first), comparing.settings(options)
+    planned = plan(over, values, schemes, network, seeds, limits, metric, settings)
+    if first.channels is not None:
+        comparing.say_samples(len(planned.points[0].drops[0]), planned.points[0].settings)
+    return planned, comparing.config_text(first, _entries(options, over, values[0]), **resolved)
+
+
+def _entries(options: Namespace, over: str, value: Any) -> dict[str, Namespace]:
+    """Each scheme's options as they are at this value."""
+    from ..simulation.sweeping import varied_schemes
+
+    entries = comparing.entries(options)
+    if over.startswith("scheme."):
+        given = {k: shared.scheme(e) if e.checkpoint else e.scheme for k, e in entries.items()}
+        for label, spec in varied_schemes(given, over.removeprefix("scheme."), value).items():
+            entries[label]["scheme"] = spec
+    return entries
+
+
+def _with(options: Namespace, over: str, value: Any) -> Namespace:
+    """The options with the network or the channel file as it is at this value."""
+    options = options.clone()
+    if over.startswith("network."):
+        options["network"] = merge(options.network, {over.removeprefix("network."): value}, over)
+    elif over in _FILE_FLAGS:
+        options[over] = value
+    return options
+
+
+def _source(options: Namespace) -> Any:
+    """The network, or the channel file's samples as ``--drops`` equal runs."""
+    if options.channels is not None:
+        shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
+    source, count = shared.source(options), comparing.whole(options, "drops", 1)
+    if hasattr(source, "drop") or count == 1:
+        return source
+    length, left = divmod(len(source), count)
+    if not length:
+        raise ValueError(f"drops: expected at most the file's {len(source)} samples, got {count}")
+    if left:
+        shared.warn(f"{count} drops of {length} samples leave the last {left} unused")
+    return [source.subset(range(at, at + length)) for at in range(0, count * length, length)]

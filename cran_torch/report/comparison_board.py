@@ -1,0 +1,63 @@
+"""A comparison's TensorBoard logs."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..simulation import Simulation
+from ..simulation.stored import Results, pooled_rates
+from . import board
+from .comparison import mean_and_deviation, rate_figure, table, utility_figure
+
+__all__ = ["log_comparison"]
+
+
+def log_comparison(folder: Path, results: Results, config: str) -> None:
+    """Write a TensorBoard run for each scheme, and one for the pictures and texts."""
+    for index, (name, runs) in enumerate(results.items()):
+        stem = f"{index + 1}-{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:60]}"
+        _log_scheme(folder / stem, runs)
+    with board.open_writer(folder / "comparison") as writer:
+        board.add_figure(writer, "rate_cdf", rate_figure(results))
+        board.add_figure(writer, "log_utility_by_slot", utility_figure(results))
+        board.add_verbatim(writer, "summary", table(results))
+        board.add_verbatim(writer, "config", config)
+
+
+def _log_scheme(folder: Path, runs: Sequence[Simulation]) -> None:
+    """Each curve's mean over the drops, and a band of one standard deviation to either side."""
+    by_drop, bands = [_curves(run) for run in runs], {}
+    with board.open_writer(folder) as writer:
+        for tag in by_drop[0]:
+            mean, deviation = mean_and_deviation([curves[tag].numpy() for curves in by_drop])
+            lines = {tag: mean}
+            if len(runs) > 1:
+                lines[f"with_spread/{tag}/low"] = mean - deviation
+                lines[f"with_spread/{tag}/high"] = mean + deviation
+                bands[tag] = ["Margin", list(lines)]
+            for name, values in lines.items():
+                for slot, value in enumerate(values.tolist()):
+                    writer.add_scalar(name, value, slot)
+        if bands:
+            writer.add_custom_scalars({"Mean and standard deviation over the drops": bands})
+        writer.add_histogram("user_mean_rates_mbps", pooled_rates(runs), len(mean) - 1)
+
+
+def _curves(run: Simulation) -> dict[str, Tensor]:
+    so_far = run.rates_mbps.cumsum(0) / torch.ones_like(run.rates_mbps).cumsum(0)
+    curves = {
+        "log_utility": run.log_utility,
+        "mean_rate_mbps/10th_percentile": so_far.quantile(0.1, -1),
+        "mean_rate_mbps/median": so_far.quantile(0.5, -1),
+        "sum_rate_mbps/air": run.air_rates_mbps.sum(-1),
+        "sum_rate_mbps/delivered": run.delivered_rates_mbps.sum(-1),
+        "pool/users": run.users,
+        "pool/links": run.links,
+    }
+    for tier in run.tiers.unique().tolist():
+        curves[f"mean_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].mean(-1)
+        curves[f"fullest_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].amax(-1)
+    return curves

@@ -1,0 +1,141 @@
+"""A sweep's figure, sized for one column of a paper."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..simulation.curves import Curves, value_text
+from . import plots
+
+__all__ = ["curves_figure", "draw_curves", "save_curves"]
+
+FILES = ("sweep.csv", "sweep.png", "sweep.pdf")
+
+_MARKERS, _DASHES = "osD^vP<>X*h", ("-", "--", "-.", ":")
+# By the end of a setting's name. The first that fits counts.
+_UNITS = {
+    "_dbm_per_hz": "dBm/Hz",
+    "_dbm": "dBm",
+    "_dbi": "dBi",
+    "_db": "dB",
+    "_mbps": "Mbps",
+    "_mhz": "MHz",
+    "_mw": "mW",
+    "_m": "m",
+}
+_NAMES = {
+    "backhaul_mbps": "Backhaul limit of a BS (Mbps)",
+    "estimation_error": "Channel error (share of the mean gain)",
+    "fairness": "Fairness exponent",
+    "initial_rate": "Initial mean rate (bit/s/Hz)",
+    "min_rate": "Least rate in the pool (bit/s/Hz)",
+    "noise": "Noise power (linear)",
+    "power": "Power (linear)",
+    "streams": "Streams per user",
+    "window": "Averaging window (slots)",
+    "clustering.count": "Candidate BSs per user",
+}
+_WORDS = {"ap": "AP", "aps": "APs", "bs": "BS", "tau": "τ"}
+
+
+def save_curves(curves: Curves, folder: Path) -> None:
+    """Write the :data:`FILES`."""
+    curves.save_csv(folder / "sweep.csv")
+    figure = curves_figure(curves)
+    # Publishers refuse Type 3 fonts, which are matplotlib's default.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "savefig.dpi": 300}):
+        for name in FILES[1:]:
+            plots.save(figure, folder / name)
+
+
+def curves_figure(curves: Curves) -> Figure:
+    """The mean of each scheme, with bars for its 95% interval."""
+    labels = list(curves.results)
+    columns = 2 if max(map(len, labels)) <= 22 else 1
+    figure, axes = plots.new_axes("", "", size=(4.4, 3.2 + 0.2 * math.ceil(len(labels) / columns)))
+    lines = draw_curves(axes, curves)
+    figure.legend(
+        lines,
+        [plots.plain(label) for label in labels],
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        handlelength=2.8,
+    )
+    return figure
+
+
+def draw_curves(axes: Axes, curves: Curves) -> list[Any]:
+    """Draw on ``axes`` and label them. Returns a line for each scheme, for a legend."""
+    x, lines, margin = _places(axes, curves.values), [], curves.margin
+    order = np.argsort(x)
+    for index, (label, mean) in enumerate(curves.mean.items()):
+        bars = axes.errorbar(
+            x[order],
+            mean[order],
+            margin[label][order] if margin else None,
+            color=plots.COLOURS[index % len(plots.COLOURS)],
+            marker=_MARKERS[index % len(_MARKERS)],
+            linestyle=_DASHES[index % len(_DASHES)],
+            linewidth=1.3,
+            markersize=4,
+            elinewidth=0.8,
+            capsize=2,
+        )
+        lines.append(bars.lines[0])
+    axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))
+    axes.set_xlabel(plots.plain(_axis_label(curves.over, curves.values)))
+    axes.set_ylabel(curves.quantity)
+    return lines
+
+
+def _places(axes: Axes, values: Sequence[Any]) -> np.ndarray:
+    """Numbers go on a linear or a log axis, and anything else in the order given."""
+    texts = [plots.plain(value_text(value)).replace("inf", "∞") for value in values]
+    if all(type(value) in (int, float) and math.isfinite(value) for value in values):
+        x = np.array(values, float)
+        if _is_geometric(x):
+            axes.set_xscale("log")
+            axes.minorticks_off()
+            shown = np.argsort(x)[:: math.ceil(len(x) / 8)]
+            axes.set_xticks(x[shown], [f"{value:.4g}".replace("e+0", "e") for value in x[shown]])
+            return x
+        if not (x.min() == 0 and _is_geometric(x[x > 0]) and x.max() >= 50 * x[x > 0].min()):
+            axes.xaxis.set_major_locator(MaxNLocator(7, integer=bool((x == x.round()).all())))
+            return x
+    crowded = len(texts) * (1 + max(map(len, texts))) > 48
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(texts)), texts, fontsize=9, **(slant if crowded else {}))
+    return np.arange(len(texts))
+
+
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether the values are more evenly spaced on a log axis, and span a factor of 8 or more."""
+    if len(x) < 3 or x.min() <= 0 or x.max() < 8 * x.min():
+        return False
+    plain, logs = np.diff(np.sort(x)), np.diff(np.log(np.sort(x)))
+    return bool(logs.max() / logs.sum() < plain.max() / plain.sum())
+
+
+def _axis_label(over: str, values: Sequence[Any]) -> str:
+    """A setting's name in words, with the unit that ends it. Free text stays as it is."""
+    name = over.removeprefix("network.").removeprefix("scheme.")
+    if not name.replace(".", "_").isidentifier() or name != name.lower():
+        return over
+    if name == "backhaul_mbps" and any(isinstance(value, list | tuple) for value in values):
+        return "Backhaul limits (Mbps)"
+    if name in _NAMES:
+        return _NAMES[name]
+    ending = next((ending for ending in _UNITS if name.endswith(ending)), "")
+    words = name.removesuffix(ending).replace(".", "_").split("_")
+    text = " ".join(_WORDS.get(word, word) for word in words)
+    text = text[:1].upper() + text[1:] if text[:1].isascii() else text
+    return f"{text} ({_UNITS[ending]})" if ending else text
