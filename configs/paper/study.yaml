@@ -1,7 +1,7 @@
 # For `python -m experiments.paper --study`: what the paper leaves open, changed one at a time.
 # A variant changes `settings` of the slots, the `network`, or arguments of the `baseline` and
 # the `dynamic` scheme. With `own_limits`, the dynamic scheme gets the backhaul that the baseline
-# needed on the same drop, in place of the paper's printed limits.
+# needed on the same drops, in place of the paper's printed limits.
 study_drops: 2
 study_rows: [1, 3]
 variants:

@@ -18,6 +18,7 @@ from cran_torch.config.settings import checked, known
 from cran_torch.config.specs import arguments, complete
 from cran_torch.simulation import Case, Settings, Simulation, compare, run_shards
 from cran_torch.simulation.folder import SHARDS, claimed, publishing
+from cran_torch.simulation.shard import check_grid
 from cran_torch.support.checks import whole_number
 
 from ..script import launch
@@ -45,13 +46,18 @@ def run(options: Namespace) -> None:
     """Check the config, run what is missing, and write the report."""
     network = ct.HexNetwork(**arguments(ct.HexNetwork, options.network or {}, "network"))
     whole_number("network.picos_per_cell", network.picos_per_cell, 1)
-    drops = [network.drop(seed) for seed in range(whole_number("drops", options.drops, 1))]
     settings = Settings(options.slots, count="air")
     cases, labels = _cases(options.cases)
+
+    def seeds(name: str, shards: int) -> range:
+        check_grid(network.drop(0), whole_number(name, options[name], 1), shards, settings)
+        return range(options[name])
+
+    drops = [network.drop(seed) for seed in seeds("drops", len(COUNTS) * len(cases))]
     trials = []
     if options.study:
-        seeds = range(whole_number("study_drops", options.study_drops, 1))
-        trials = study.plan(options.variants, options.study_rows, cases, network, seeds, settings)
+        few = seeds("study_drops", 2 * len(options.variants) * len(options.study_rows))
+        trials = study.plan(options.variants, options.study_rows, cases, network, few, settings)
     config = {name: value for name, value in options.as_dict().items() if name not in _RUNNING}
     key = digest([ct.__version__, {name: config[name] for name in config if name not in _STUDY}])
     folder = Path(options.out or f"runs/paper{'-quick' * options.quick}").expanduser()
@@ -73,10 +79,7 @@ def run(options: Namespace) -> None:
             f"slots each and {len(drops[0].gain_db)} users. The shards took {_cost(every)}."
         )
         if trials:
-            print(
-                "The study: its baselines, its dynamic schemes, and the disjoint baseline",
-                flush=True,
-            )
+            print("The study: the limits that it needs, its variants, and the cells", flush=True)
             findings = study.carry_out(trials, partial(run_shards, **where))
             homes = {"home": study.home_cell_case(cases["disjoint"], network)}
             home = compare(homes, drops, settings, **where)["home"]

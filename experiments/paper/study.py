@@ -1,8 +1,8 @@
 """How much each choice that the paper leaves open moves the gains of Table II."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,28 +10,19 @@ import cran_torch as ct
 from cran_torch.config.settings import known
 from cran_torch.config.specs import arguments, merge
 from cran_torch.simulation import Case, Settings, Shard, Simulation
+from cran_torch.simulation.runner import every_pair
+from cran_torch.simulation.sweeping import Plan, Point
 
 from .claims import TABLE_II
+from .evidence import requirement
 
 DEFAULTS = "Defaults"
 
 _KEYS = ("settings", "network", "baseline", "dynamic", "own_limits")
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One variant on one row of Table II, with a shard for each drop."""
-
-    variant: str
-    row: int
-    baseline: list[Shard]
-    dynamic: list[Shard]
-    own_limits: bool
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A trial's results, by drop."""
+class Finding(NamedTuple):
+    """One variant on one row of Table II, by drop."""
 
     variant: str
     row: int
@@ -46,11 +37,11 @@ def plan(
     network: ct.HexNetwork,
     seeds: Sequence[int],
     settings: Settings,
-) -> list[Trial]:
-    """The trials, the defaults first. Every variant has the same drop seeds."""
+) -> list[Point]:
+    """A sweep's point for each variant and row, the defaults first. All have the same seeds."""
     if not rows or not set(rows) <= set(TABLE_II):
         raise ValueError(f"study_rows: expected rows of Table II, 1 to 4, got {rows}")
-    trials = []
+    points = []
     for name, given in {DEFAULTS: {}, **variants}.items():
         where = f"variants.{name}"
         if not isinstance(given, Mapping):
@@ -58,36 +49,27 @@ def plan(
         change = {known("key", key, _KEYS, f"{where}."): value for key, value in given.items()}
         varied = _changed(network, change.get("network", {}), f"{where}.network")
         slots = _changed(settings, change.get("settings", {}), f"{where}.settings")
-        drops = [varied.drop(seed) for seed in seeds]
+        drops: list[Any] = [varied.drop(seed) for seed in seeds]
         for row in rows:
-            sides = []
-            for side, key in (("baseline", f"strongest_{row}"), ("dynamic", f"dynamic_{row}")):
-                case = replace(cases[key], scheme=merge(cases[key].scheme, change.get(side, {})))
-                sides.append(
-                    [Shard(f"{name}, {key}, drop {d.seed}", case, d, slots) for d in drops]
-                )
-            trials.append(Trial(str(name), row, sides[0], sides[1], bool(change.get("own_limits"))))
-    return trials
+            sides = {"baseline": cases[f"strongest_{row}"], "dynamic": cases[f"dynamic_{row}"]}
+            for side, case in sides.items():
+                sides[side] = replace(case, scheme=merge(case.scheme, change.get(side, {})))
+            if change.get("own_limits"):
+                sides["dynamic"] = Case(sides["dynamic"].scheme)
+            points.append(Point((str(name), row), sides, drops, slots))
+    return points
 
 
-def carry_out(
-    trials: Sequence[Trial], run: Callable[[list[Shard]], list[Simulation]]
-) -> list[Finding]:
-    """Run the baselines, and then the dynamic schemes, whose limits may come from them."""
-    baselines = run([shard for trial in trials for shard in trial.baseline])
-    needs = iter(result.backhaul_requirement_mbps.round().tolist() for result in baselines)
-    dynamics = run(
-        [
-            replace(shard, case=Case(shard.case.scheme, need)) if trial.own_limits else shard
-            for trial in trials
-            for shard, need in zip(trial.dynamic, needs, strict=False)
-        ]
-    )
-    drops = len(trials[0].baseline)
-    return [
-        Finding(trial.variant, trial.row, baselines[at : at + drops], dynamics[at : at + drops])
-        for trial, at in zip(trials, range(0, len(baselines), drops), strict=True)
-    ]
+def carry_out(points: list[Point], run: Callable[[list[Shard]], list[Simulation]]) -> list[Finding]:
+    """Run the sweep. A dynamic scheme with no limits first gets those that its baseline needs."""
+    for point in points:
+        if point.cases["dynamic"].backhaul_mbps is None:
+            baseline = {"baseline": point.cases["baseline"]}
+            need = requirement(run(every_pair(baseline, point.drops, point.settings)))
+            point.cases["dynamic"] = Case(point.cases["dynamic"].scheme, need.round())
+    study = Plan("variant", points)
+    results = study.by_label(run(study.shards())).values()
+    return [Finding(*point.value, *runs) for point, *runs in zip(points, *results, strict=True)]
 
 
 def home_cell_case(disjoint: Case, network: ct.HexNetwork) -> Case:
