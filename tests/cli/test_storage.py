@@ -1,8 +1,11 @@
+import errno
 import json
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+from torch.utils.tensorboard import SummaryWriter
 
 from cran_torch.support import storage
 
@@ -52,3 +55,39 @@ def test_fresh_folders_count_on_from_the_highest(tmp_path):
     for name in ("solve-007", "solve-best", "train-020"):
         (tmp_path / name).mkdir()
     assert storage.fresh_folder(tmp_path, "solve") == tmp_path / "solve-008"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX limits")
+@pytest.mark.parametrize(
+    ("line", "most_bytes", "named"),
+    [
+        ("solve", 100, "run/solution.npz"),
+        ("solve --scheme.iterations 3 --scheme.history", None, "run/tensorboard/events.out"),
+        ("simulate --slots 1 --workers 0", 100, "run"),
+        ("simulate --slots 1 --workers 0", None, "run"),
+    ],
+)
+def test_a_full_disk_is_one_line_that_names_the_path(cran, monkeypatch, line, most_bytes, named):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    line += " --network.cells 1 --network.users_per_cell 3 --out run"
+
+    def fill(*_, **__):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes or 100, limits[1]))
+
+    # The disk is full from the first file on, or else from the first picture in the log.
+    if most_bytes:
+        fill()
+    else:
+        add_image = SummaryWriter.add_image
+        monkeypatch.setattr(
+            SummaryWriter, "add_image", lambda *x, **y: fill() or add_image(*x, **y)
+        )
+    try:
+        last = cran(line, 1).err.splitlines()[-1]
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert last.startswith(f"cran: error: {named}")
+    assert os.strerror(errno.EFBIG) in last
+    assert not [path for path in Path("run").iterdir() if path.name != "shards"]
