@@ -54,8 +54,9 @@ def room(folder: Path, goes_on: bool) -> Iterator[None]:
         if place(folder) != folder:
             shutil.rmtree(folder / _STAGE)
         elif not (folder / LAST).exists():
-            with storage.staged(folder, replaces=RESULTS):
-                pass
+            shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+            for name in held(folder):
+                (folder / name).unlink()
 
 
 class Checkpoints(TorchCheckpointIO):

@@ -1,23 +1,40 @@
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import pytest
+import scipy.io
+
 ROOT = Path(__file__).parents[2]
 
+CELL = "--network.cells 1 --network.users_per_cell 3"
+SHORT = {
+    "solve": "--tensorboard false",
+    "simulate": "--slots 1 --drops 1 --workers 0",
+    "sweep": "--slots 1 --drops 2 --workers 0",
+    "train": "--trainer.max_steps 1 --trainer.limit_val_batches 0 --test_drops 1 --test_slots 1",
+}
+
 FROM_THE_WHEEL = """
+import json
 import sys
 from importlib.metadata import PathDistribution
 from pathlib import Path
 
 import cran_torch
 
-site = Path(sys.argv.pop(1))
+site = Path(sys.argv[1])
 assert Path(cran_torch.__file__).is_relative_to(site), cran_torch.__file__
 (script,) = PathDistribution(next(site.glob("*.dist-info"))).entry_points.select(name="cran")
-sys.exit(script.load()())
+for words in json.loads(sys.argv[2]):
+    sys.argv[1:] = words
+    assert script.load()() == 0, words
 """
 
 
@@ -28,7 +45,7 @@ def python(*words, **options):
 
 
 def test_help_loads_no_heavy_library(tmp_path):
-    for words in (["--help"], ["solve", "--help"]):
+    for words in (["--help"], ["solve", "--help"], ["train", "--help"]):
         done = python("-X", "importtime", "-m", "cran_torch", *words, cwd=tmp_path)
         loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
         assert "usage: cran" in done.stdout
@@ -36,16 +53,35 @@ def test_help_loads_no_heavy_library(tmp_path):
         assert not loaded & {"torch", "numba", "matplotlib", "lightning", "cvxpy"}
 
 
-def test_the_wheel_solves_outside_the_checkout(tmp_path):
-    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
-    site, work = tmp_path / "site", tmp_path / "work"
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(site)
-    assert (site / "cran_torch" / "py.typed").exists()
-    work.mkdir()
-    # The solver without kernels spares a fresh installation their compilation.
-    flags = ["--network.cells=1", "--scheme.iterations=3", "--scheme.solver=dual-torch"]
-    environment = os.environ | {"PYTHONPATH": str(site)}
-    done = python("-c", FROM_THE_WHEEL, site, "solve", *flags, cwd=work, env=environment)
-    assert "delivered sum rate" in done.stdout
-    assert json.loads((work / "runs/solve-001/summary.json").read_text())["sum_rate_mbps"] > 0
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The wheel, unpacked."""
+    folder = tmp_path_factory.mktemp("site")
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder)
+    return folder
+
+
+def test_the_wheel_has_the_weights_the_configs_and_every_other_file(site):
+    for source, shipped in (("cran_torch", "cran_torch"), ("configs", "cran_torch/configs")):
+        files = [x for x in (ROOT / source).rglob("*.*") if x.parent.name != "__pycache__"]
+        names = [x.relative_to(ROOT / source) for x in files if not x.name.startswith(".")]
+        assert len(names) > 20
+        assert [name for name in names if not (site / shipped / name).is_file()] == []
+
+
+def test_the_readmes_commands_run_from_the_wheel_outside_the_checkout(site, tmp_path):
+    lines = []
+    for line in re.findall(r"^cran (.*)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE):
+        words = shlex.split(line, comments=True)
+        on_cells = words[0] in SHORT and not {"--network", "--channels"} & set(words)
+        lines.append(words + SHORT.get(words[0], "").split() + CELL.split() * on_cells)
+    assert any("--config" in words for words in lines)
+    channel = np.random.default_rng(0).standard_normal((1, 8, 4, 2, 2)).view(complex)[..., 0]
+    scipy.io.savemat(tmp_path / "channels.mat", {"H": channel})
+    # Doing without the kernels spares a fresh installation their compilation.
+    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_DISABLE_JIT": "1"}
+    python("-c", FROM_THE_WHEEL, site, json.dumps(lines), cwd=tmp_path, env=environment)
+    assert json.loads((tmp_path / "runs/solve-001/summary.json").read_text())["sum_rate_mbps"] > 0
+    assert (tmp_path / "runs/train-001/last.ckpt").exists()
