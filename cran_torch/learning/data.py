@@ -8,7 +8,7 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 
 from ..config.fingerprint import describe, digest
-from ..network.drop import Drop
+from ..network.drop import Drop, adapted, knows_truth, true_problem
 from ..network.recorded import RecordedDrop
 from ..problem import Problem
 from ..support.checks import as_real, number, whole_number
@@ -19,14 +19,18 @@ HeldOut = Literal["validation", "test"]
 # `cran solve` and `cran simulate` take by default are never trained on.
 _BLOCK = 10**6
 _BLOCKS = {"test": 0, "validation": 1, "training": 2}
+# Arguments that networks have gained since checkpoints were first written. At its default, such an
+# argument is left out of the fingerprint, so that those checkpoints still resume.
+_LATER = {"estimation_error": 0}
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """A drop whose slot 0 is another drop's slot ``first``."""
+    """A drop whose slot 0 is another drop's slot ``first``, and whose ``weights`` may be fixed."""
 
     drop: Drop
-    first: int
+    first: int = 0
+    weights: Any = None
 
     @property
     def bandwidth_mhz(self) -> float:
@@ -35,7 +39,16 @@ class Stretch:
 
     def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
         """One slot's problem."""
-        return self.drop.problem(self.first + slot, backhaul_mbps, weights)
+        return self.drop.problem(*self._arguments(slot, backhaul_mbps, weights))
+
+    def true_problem(
+        self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
+    ) -> Problem | None:
+        """The same on the true channel, if the drop knows one."""
+        return true_problem(self.drop, *self._arguments(slot, backhaul_mbps, weights))
+
+    def _arguments(self, slot: int, backhaul_mbps: Any, weights: Any) -> tuple[int, Any, Any]:
+        return self.first + slot, backhaul_mbps, weights if self.weights is None else self.weights
 
 
 class Sample(NamedTuple):
@@ -49,10 +62,13 @@ class Sample(NamedTuple):
 class Drops(LightningDataModule):
     """Seeded training, validation and test sets that do not overlap.
 
+    Where a drop knows the truth behind its estimates, schemes design on the estimate, and rates
+    are counted on the truth.
+
     Args:
-        source: A network, such as ``HexNetwork()``, is split by drop. One of its drops is a fixed
-            deployment, and is split by fading. A ``RecordedDrop`` is split by sample, in order:
-            training, validation, test.
+        source: A network, such as ``HexNetwork()`` or a ``Mixture()`` of many, is split by drop.
+            One of its drops is a fixed deployment, and is split by fading. A ``RecordedDrop`` is
+            split by sample, in order: training, validation, test.
         backhaul_mbps: One limit, one for each tier, one for each BS, or ``None`` for no limit.
         weights: The α of the weighted sum rate, ``[K]``. 1 by default.
         batch_size: The problems in a step, for each process.
@@ -62,6 +78,8 @@ class Drops(LightningDataModule):
         test_drops: The same for the test set. A network's are those of seeds 0, 1, 2 and so on.
         held_out: The share of recorded samples for validation, and again for testing.
         seed: Decides the training samples. The other two sets do not depend on it.
+        streams: The most streams for each user.
+        ignore_error: Let the scheme take estimated channels for exact ones.
     """
 
     def __init__(
@@ -77,6 +95,8 @@ class Drops(LightningDataModule):
         test_drops: int = 5,
         held_out: float = 0.15,
         seed: int = 0,
+        streams: int = 1,
+        ignore_error: bool = False,
     ) -> None:
         super().__init__()
         self.by_drop = not hasattr(source, "problem")
@@ -91,6 +111,7 @@ class Drops(LightningDataModule):
         self.batch_size = whole_number("batch_size", batch_size, 1)
         self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, 1)
         self.seed = whole_number("seed", seed, 0)
+        self.streams, self.ignore_error = whole_number("streams", streams, 1), bool(ignore_error)
         counts = {"training": training_drops, "validation": validation_drops, "test": test_drops}
         for name, count in counts.items():
             if whole_number(f"{name}_drops", count, 1) > _BLOCK:
@@ -111,10 +132,13 @@ class Drops(LightningDataModule):
 
     def drop(self, name: str, index: int) -> Drop:
         """One drop of the set ``"training"``, ``"validation"`` or ``"test"``."""
-        if self.recorded:
-            return self.recorded[name]
         key = (_BLOCKS[name] + self.seed * (name == "training")) * _BLOCK + index
-        return self.source.drop(key) if self.by_drop else Stretch(self.source, key * _BLOCK)
+        drop: Drop
+        if self.recorded:
+            drop = self.recorded[name]
+        else:
+            drop = self.source.drop(key) if self.by_drop else Stretch(self.source, key * _BLOCK)
+        return adapted(drop, self.streams, self.ignore_error)
 
     def drops(self, name: str) -> list[Drop]:
         """All drops of a set."""
@@ -131,8 +155,13 @@ class Drops(LightningDataModule):
 
     def problem(self, sample: Sample, weights: Any = None) -> Problem:
         """A training sample's problem, with these weights in place of the fixed ones."""
-        weights = self.weights if weights is None else weights
-        return self.drop("training", sample.drop).problem(sample.slot, self.backhaul_mbps, weights)
+        return self.problems(sample, weights)[0]
+
+    def problems(self, sample: Sample, weights: Any = None) -> tuple[Problem, Problem | None]:
+        """:meth:`problem`, and the same on the true channel if the drop knows one."""
+        drop = self.drop("training", sample.drop)
+        given = sample.slot, self.backhaul_mbps, self.weights if weights is None else weights
+        return drop.problem(*given), true_problem(drop, *given)
 
     def describe(self) -> str:
         """The three sets, in words."""
@@ -141,7 +170,11 @@ class Drops(LightningDataModule):
         else:
             kind = "Drops" if self.by_drop else "Stretches of one deployment's fading"
             sizes = self.counts
-        return f"{kind}: " + ", ".join(f"{size:,} for {name}" for name, size in sizes.items())
+        text = f"{kind}: " + ", ".join(f"{size:,} for {name}" for name, size in sizes.items())
+        if knows_truth(self.drop("training", 0)):
+            known = "estimates taken as exact" if self.ignore_error else "estimates"
+            text += f". Schemes design on {known}, and rates are counted on the true channel"
+        return text
 
     def train_dataloader(self) -> "_Stream":
         """An epoch of batches. Each epoch goes on where the last one stopped."""
@@ -160,16 +193,19 @@ class Drops(LightningDataModule):
         training = self.recorded.get("training", self.source)
         return {
             "served": self.served,
-            "network or channels": digest(describe(training, {}))[:12],
+            "network or channels": digest(_as_first_written(describe(training, {})))[:12],
             "backhaul_mbps": self.backhaul_mbps,
             "weights": self.weights,
             "training_drops": self.counts["training"],
             "seed": self.seed,
+            "streams": self.streams,
+            "ignore_error": self.ignore_error,
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on with a stream, if it is this one."""
-        check_same(state_dict | {"served": self.served}, self.state_dict())
+        saved = {"streams": 1, "ignore_error": False} | state_dict | {"served": self.served}
+        check_same(saved, self.state_dict())
         self.served = state_dict["served"]
 
 
@@ -213,6 +249,16 @@ class _Stream:
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         pass
+
+
+def _as_first_written(description: Any) -> Any:
+    if not isinstance(description, dict):
+        return description
+    return {
+        name: _as_first_written(value)
+        for name, value in description.items()
+        if name not in _LATER or value != _LATER[name]
+    }
 
 
 def _plain(name: str, value: Any) -> Any:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..config.specs import complete
 from ..problem import Problem
 from ..schemes import Scheme
+from ..scoring import evaluate as recount
 from ..simulation import fair_weights
 from ..solution import Solution
 from ..support.checks import number, whole_number
@@ -47,7 +48,8 @@ class Learner(LightningModule):
     ``validation/objective``, which is better when higher.
 
     Args:
-        scheme: A scheme, which is trained in place, or a ``{"class_path", "init_args"}`` spec.
+        scheme: Any module from a problem to a solution, which is trained in place, or a
+            ``{"class_path", "init_args"}`` spec.
         learn: The parameters that learn, such as ``["bias_db", "gap_db"]``. A submodule's name
             stands for all of its own. By default, those that already ask for gradients, or if
             none does, all.
@@ -67,7 +69,7 @@ class Learner(LightningModule):
 
     def __init__(
         self,
-        scheme: Scheme | Mapping[str, Any] | str,
+        scheme: nn.Module | Mapping[str, Any] | str,
         learn: str | Sequence[str] | None = None,
         objective: Objective = "sum_rate",
         *,
@@ -79,8 +81,8 @@ class Learner(LightningModule):
         super().__init__()
         if objective not in get_args(Objective):
             raise ValueError(f"objective: expected sum_rate or log_utility, got {objective!r}")
-        self.spec = spec_of(scheme) if isinstance(scheme, Scheme) else complete(scheme)
-        self.scheme = scheme if isinstance(scheme, Scheme) else seeded_scheme(self.spec)
+        self.spec = spec_of(scheme) if isinstance(scheme, nn.Module) else complete(scheme)
+        self.scheme = scheme if isinstance(scheme, nn.Module) else seeded_scheme(self.spec)
         self.objective = objective
         names = selection.select(self.scheme, learn)
         self.rates = selection.learning_rates(names, learning_rate)
@@ -124,8 +126,15 @@ class Learner(LightningModule):
         """Raise if the scheme, the objective and the data do not fit together."""
         if self.objective == "log_utility" and data.weights is not None:
             raise ValueError("weights: the log utility sets its own; use objective sum_rate")
-        with torch.no_grad():
-            self.untrained.init(self.placed(data.problem(data.sample(0))))
+        problem = self.placed(data.problem(data.sample(0)))
+        with evaluating(self.untrained), seeded():
+            if isinstance(self.untrained, Scheme):
+                self.untrained.init(problem)
+            elif not isinstance(result := self.untrained(problem), Solution):
+                raise ValueError(
+                    f"scheme: expected a module that returns a Solution, got a "
+                    f"{type(result).__name__}; return evaluate(problem, beamformers)"
+                )
 
     @staticmethod
     def check_precision(precision: str) -> None:
@@ -237,7 +246,14 @@ class Learner(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version("the checkpoint", checkpoint.get("format_version"), FORMAT_VERSION)
         given = {name: value for name, value in self.hparams.items() if name not in _FREE}
-        check_same(checkpoint["hyper_parameters"], given)
+        saved = dict(checkpoint["hyper_parameters"])
+        if (
+            self.spec
+            and saved["scheme"]
+            and saved["scheme"]["class_path"] == self.spec["class_path"]
+        ):
+            saved["scheme"] = complete(saved["scheme"])  # Newer arguments take their defaults.
+        check_same(saved, given)
         self.guard, self.averages = Guard(**checkpoint["guard"]), Averages(**checkpoint["averages"])
 
     def _value(self, sample: Sample) -> tuple[Tensor, float, tuple[Tensor, Tensor] | None]:
@@ -246,17 +262,23 @@ class Learner(LightningModule):
         # Seeded by its place, a scheme that draws at random resumes exactly too.
         with seeded(hash((data.seed, sample.place)) % 2**63):
             if self.objective == "sum_rate":
-                problem = data.problem(sample)
-                value = self(problem).weighted_sum_rate
+                problem, solution = self._solved(sample)
+                value = solution.weighted_sum_rate
                 return value / problem.weights.sum().clamp(min=1e-300), value.item(), None
             with evaluating(self.scheme):
                 average = self.averages.of(sample.drop, self, data)
-            solution = self(data.problem(sample, fair_weights(average)))
+            _, solution = self._solved(sample, fair_weights(average))
         utility = (average * data.drop("training", sample.drop).bandwidth_mhz).log().sum()
         seen = average, solution.rates.detach().cpu().double()
         return solution.weighted_sum_rate / len(average), float(utility), seen
 
-    def _evaluated(self, scheme: Scheme, name: HeldOut) -> list[Evaluation]:
+    def _solved(self, sample: Sample, weights: Tensor | None = None) -> tuple[Problem, Solution]:
+        """A sample's problem and its solution, counted on the true channel if there is one."""
+        problem, truth = self.data.problems(sample, weights)
+        solution = self(problem)
+        return problem, solution if truth is None else recount(self.placed(truth), solution)
+
+    def _evaluated(self, scheme: nn.Module, name: HeldOut) -> list[Evaluation]:
         def solve(problem: Problem) -> Solution:
             return scheme(self.placed(problem))
 

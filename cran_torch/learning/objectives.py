@@ -5,16 +5,15 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..network.drop import Drop
 from ..problem import Problem
-from ..schemes import Scheme
 from ..simulation import fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
 from ..solution import Solution
 from ..support.modes import evaluating
-from .data import Drops
+from .data import Drops, Stretch
 
 Objective = Literal["sum_rate", "log_utility"]
 Solve = Callable[[Problem], Solution]
@@ -86,9 +85,7 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
         }
         weights = fair_weights(result.mean_rates_mbps / drop.bandwidth_mhz + INITIAL_RATE / slots)
     else:
-        result = simulate(
-            lambda problem: solve(problem.replace(weights=weights)), drop, slots, data.backhaul_mbps
-        )
+        result = simulate(solve, Stretch(drop, weights=weights), slots, data.backhaul_mbps)
         figures = {FIGURES[objective]: float(weights @ result.mean_rates_mbps) / drop.bandwidth_mhz}
     figures |= {
         "sum_rate_mbps": float(result.mean_rates_mbps.sum()),
@@ -105,13 +102,13 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
     return Evaluation(figures, result.mean_rates_mbps, weights)
 
 
-def relaxation_gap(scheme: Scheme, problem: Problem) -> dict[str, float]:
+def relaxation_gap(scheme: nn.Module, problem: Problem) -> dict[str, float]:
     """How far training mode is from the hard scheme on one problem. Both are 0 if none is soft."""
-    values, members = [], []
+    values, members, clustering = [], [], getattr(scheme, "clustering", None)
     for soft in (True, False):
         with evaluating(scheme):
             values.append(float(scheme.train(soft)(problem).weighted_sum_rate))
-            membership = 1 if scheme.clustering is None else scheme.clustering(problem)
+            membership = clustering(problem) if callable(clustering) else 1
             members.append(torch.atleast_1d(torch.as_tensor(membership)).double())
     return {
         "relaxation/soft_over_hard_percent": 100 * (values[0] - values[1]) / (values[1] or 1),

@@ -65,17 +65,18 @@ def widened(
     """``spec`` with the named parameters repeated for each iteration, or for each BS."""
     scheme = seeded_scheme(spec)
     parameters = dict(scheme.named_parameters())
-    chosen = {}
+    chosen, iterations = {}, getattr(scheme, "iterations", 0)
     for setting, words in (("by_iteration", by_iteration), ("by_bs", by_bs)):
         for name in [name for word in words or () for name in matching(setting, word, parameters)]:
             values = parameters[name].detach()
             # A scheme's own parameters are schedules, and a clustering's go by BS.
-            if ("." in name) != (setting == "by_bs") or values.ndim > 1:
+            fits = "." in name if setting == "by_bs" else "." not in name and iterations
+            if not fits or values.ndim > 1:
                 raise ValueError(f"{setting}: {name} cannot be given that way")
             if setting == "by_bs":
                 chosen[name] = by_station(name, values, tiers)
             else:
-                chosen[name] = values.expand(scheme.iterations) if values.numel() == 1 else values
+                chosen[name] = values.expand(iterations) if values.numel() == 1 else values
     changed = with_values(spec, chosen)
     if changed is None:
         raise ValueError(f"{', '.join(chosen)}: expected arguments of the scheme's constructor")

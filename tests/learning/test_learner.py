@@ -206,9 +206,60 @@ def test_a_plain_trainer_works_and_leaves_the_scheme_hard(precision):
         ([biased(), "gap_db"], {"learning_rate": {"tau_db": 1}}, "learning_rate: unknown"),
         ([biased()], {"learning_rate": 0}, "learning_rate: expected"),
         ([biased()], {"half_life": 0}, "half_life: expected"),
-        ([ct.Biased((0, 6), 12)], {}, "scheme: expected"),
+        ([ct.Biased], {}, "scheme: expected"),
     ],
 )
 def test_bad_settings_are_refused(arguments, settings, message):
     with pytest.raises(ValueError, match=message):
         Learner(*arguments, **settings)
+
+
+class Loaded(nn.Module):
+    """No scheme of ours: matched filters, with a learned power for each user."""
+
+    def __init__(self):
+        super().__init__()
+        self.log_power = nn.Parameter(torch.full((6,), -6.0, dtype=torch.float64))
+
+    def forward(self, problem):
+        beams = ct.MRT(ct.Strongest(1))(problem).beamformers * self.log_power.exp()[:, None]
+        return ct.evaluate(problem, beams, scale=True)
+
+
+@pytest.mark.parametrize("objective", ["sum_rate", "log_utility"])
+def test_any_module_that_returns_a_solution_learns(objective, tmp_path):
+    module = learner(Loaded(), None, objective, learning_rate=0.2, validation_slots=1)
+    data = drops(NETWORK.drop(0), steps_per_epoch=10)
+    _, summary = trained(tmp_path, module, data, max_epochs=1, limit_val_batches=1)
+    learned = load_scheme(tmp_path / "last.ckpt")
+    assert (learned.log_power != -6).all()
+    before, after = (summary["test"][x]["sum_rate_mbps"] for x in ("untrained", "learned"))
+    assert after["mean"] > 1.1 * before["mean"]
+
+
+def test_a_module_that_returns_no_solution_is_refused():
+    with pytest.raises(ValueError, match="returns a Solution, got a Tensor"):
+        Learner(ct.Biased((0, 6), 12)).check(drops())
+
+
+@pytest.mark.parametrize("ignore_error", [False, True])
+@pytest.mark.parametrize("streams", [1, 2])
+def test_training_designs_on_the_estimate_and_counts_on_the_truth(streams, ignore_error, tmp_path):
+    network = ct.HexNetwork(cells=1, users_per_cell=6, estimation_error=0.2)
+    weights, log = torch.tensor([5.0, 1, 1, 3, 2, 1]), Gradients()
+    data = drops(network, weights=weights, batch_size=1, streams=streams, ignore_error=ignore_error)
+    _, summary = trained(tmp_path, learner(), data, max_steps=1, callbacks=log)
+    assert "counted on the true channel" in summary["sets"]
+
+    def counted(scheme, drop):
+        given = drop.problem(0, BACKHAUL_MBPS, weights).replace(streams=streams)
+        design = scheme(given.replace(channel_error=None) if ignore_error else given)
+        truth = drop.true_problem(0, BACKHAUL_MBPS, weights).replace(streams=streams)
+        return ct.evaluate(truth, design).weighted_sum_rate
+
+    figure = summary["test"]["untrained"]["weighted_sum_rate_bps_per_hz"]["mean"]
+    assert figure == pytest.approx(counted(biased(), network.drop(0)).item())
+    scheme = biased().requires_grad_()
+    (-counted(scheme, network.drop(2 * 10**6)) / 13).backward()
+    expected = torch.cat([p.grad.flatten() for p in scheme.parameters()])
+    torch.testing.assert_close(log.steps[0], expected)
