@@ -80,10 +80,12 @@ def _advice(path: str, variable: str, max_gib: float, *, given_limit: bool) -> s
 def _trial(path: str, reading: dict[str, Any]) -> str:
     """What a reading gives, and its command. It is loaded first, so that the command works."""
     from ..network.files import load_channels
-    from ..network.recorded import RecordedDrop, sizes
+    from ..network.files.channels import sizes
+    from ..network.recorded import RecordedDrop
     from ..support.checks import TooLargeError
 
-    drop = RecordedDrop(load_channels(path, **reading))
+    found = load_channels(path, **reading)
+    drop = RecordedDrop(found)
     strongest = drop.strength_db.amax(-1)
     heard = strongest[strongest > -math.inf]
     decades = round((float(heard.median()) - _TRIAL_SNR_DB) / 10) if len(heard) else 0
@@ -94,7 +96,7 @@ def _trial(path: str, reading: dict[str, Any]) -> str:
     except TooLargeError:  # A simulation takes the samples one at a time.
         command = "simulate"
     words = " ".join(_flag(name, str(value)) for name, value in flags.items())
-    return f" ({sizes(drop)}):\n  cran {command} {words}"
+    return f" ({sizes(found.channel.shape, found.antennas, found.batch_axes)}):\n  cran {command} {words}"
 
 
 def _flag(name: str, value: str) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .axes import Layout, batch_words
 from .nodes import Array, FileError, check_limit, complex_type, shape_text
 from .selection import Selection
+from .values import amplitudes
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Plan:
     Attributes:
         shape: The channel's.
         antennas: The antennas of each BS, as the file has them.
+        real: Whether the file has no imaginary parts.
         padded: Whether some users have fewer antennas than others, and get rows of zeros.
     """
 
@@ -65,14 +67,20 @@ class Plan:
             max_gib,
         )
         self.antennas = tuple(np.repeat(transmit, stations).tolist())
+        self.real = not self._split and all(p.array.dtype.kind != "c" for p in self._places)
         self.padded = min(receive) < max(receive)
 
-    def read(self) -> NDArray:
-        """Read the arrays, one at a time."""
+    def read(self, values: str = "amplitude") -> NDArray:
+        """Read the arrays, one at a time. ``values`` is what their numbers stand for."""
+        if values != "amplitude" and not self.real:
+            raise FileError(
+                f"values: expected real numbers for {values}, but {self._places[0].name} is "
+                "complex, and so holds amplitudes. Leave --values out"
+            )
         channel = np.zeros(self.shape, self._dtype)
         rows, columns = [0, *accumulate(self._users)], [0, *accumulate(self._columns)]
         for place in self._places:
-            values = place.layout.arrange(_finite(place.name, place.array))
+            parts = place.layout.arrange(amplitudes(place.name, place.array, values, self._dtype))
             block = channel[place.sample][
                 ...,
                 rows[place.user] : rows[place.user + 1],
@@ -80,7 +88,7 @@ class Plan:
                 columns[place.bs] : columns[place.bs + 1],
             ]
             targets = (block.real, block.imag)[place.part :] if self._split else (block,)
-            for target, part in zip(targets, np.moveaxis(values, -5, 0), strict=False):
+            for target, part in zip(targets, np.moveaxis(parts, -5, 0), strict=False):
                 target[...] = part.reshape(block.shape)
         return channel
 
@@ -127,20 +135,3 @@ def _grid(selection: Selection, join: tuple[str, ...]) -> tuple[int, ...]:
     if "part" in join and (parts := grid[join.index("part")]) != 2:
         raise FileError(f"join: expected 2 parts, real and imaginary, got {parts}")
     return grid
-
-
-def _finite(name: str, array: Array) -> NDArray:
-    values = array.read()
-    if values.dtype.char in "gG":  # A long double may be finite here and not as a double.
-        with np.errstate(over="ignore"):
-            values = values.astype(complex if values.dtype.kind == "c" else float)
-    good = np.isfinite(values)
-    if not good.all():
-        index = np.unravel_index(good.argmin(), good.shape)
-        numbers = ",".join(str(number + array.matlab) for number in index)
-        place = f"({numbers})" if array.matlab else f"[{numbers}]"
-        raise FileError(
-            f"channel: expected finite numbers, got {values[index]} at {name}{place}, with "
-            f"{good.size - good.sum():,} such in all. Write 0 where there is no link"
-        )
-    return values

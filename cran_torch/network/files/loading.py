@@ -17,6 +17,7 @@ from .nodes import FileError, brief_list, printable
 from .presets import PRESETS, find_preset
 from .selection import Selection, select
 from .survey import only_variable
+from .values import parse_values, value_notes
 
 
 def load_channels(
@@ -29,6 +30,8 @@ def load_channels(
     conjugate: bool = False,
     join: str | None = None,
     max_gib: float = MAX_GIB,
+    values: str = "amplitude",
+    truth: str | None = None,
 ) -> Channels:
     """Read channels from a MATLAB, NumPy, HDF5 or PyTorch file, whatever its name ends in.
 
@@ -50,12 +53,18 @@ def load_channels(
         join: For a cell array or list, a word for each of its own axes: ``bs``, ``user``,
             ``part`` or a batch word. ``axes`` then describes one cell.
         max_gib: The most to read. It is checked against the sizes that the file declares.
+        values: What the numbers are: ``"amplitude"``, or real power gains, ``"power"`` if linear
+            and ``"power_db"`` in dB.
+        truth: A second variable with the true channel, of which ``variable`` is then an estimate.
+            It is written and read in the same way.
 
     Raises:
         ValueError: If the file is bad, too large, or could be read in more than one way.
     """
-    if not isinstance(variable, str | None):
-        raise ValueError(f"variable: expected a name, got {variable!r}")
+    for name, given in (("variable", variable), ("truth", truth)):
+        if not isinstance(given, str | None):
+            raise ValueError(f"{name}: expected a name, got {given!r}")
+    values = parse_values(values)
     if not isinstance(conjugate, bool | np.bool_):
         raise ValueError(f"conjugate: expected True or False, got {conjugate!r}")
     if preset is not None and axes is not None:
@@ -69,34 +78,43 @@ def load_channels(
 
     with opened(path, max_gib) as file:
         if variable is None:
-            variable = (known and known.variable) or only_variable(file.root)
+            variable = (known and known.variable) or only_variable(file.root, besides=truth)
         selection = select(file.root, variable)
         if known and known.join and not outer and selection.levels:
             outer = parse_words("join", known.join)
         _ask(selection, words, outer)
         plan = Plan(selection, words or ("tx",), outer, max_gib)
         split = _antennas(plan.antennas, split, by_station="bs" in words + outer)
-        channel = plan.read()
-    if conjugate:
-        np.conjugate(channel, out=channel)
+        plans = [plan]
+        if truth is not None:
+            plans.append(Plan(select(file.root, truth), words or ("tx",), outer, max_gib))
+            _check_truth(*plans)
+        arrays = [each.read(values) for each in plans]
+    channel, *true = (torch.from_numpy(np.conj(a, out=a) if conjugate else a) for a in arrays)
 
-    real = "part" not in words + outer and all(a.dtype.kind != "c" for _, a in selection.pieces)
     reading = [
         f"axes '{' '.join(words)}'" if words else "",
         f"joined by '{' '.join(outer)}'" if outer else "",
-        "real-valued" if real else "",
+        {"amplitude": "real-valued" * plan.real, "power": "power gains"}.get(values, "gains in dB"),
+        f"an estimate of {printable(truth)}" if truth else "",
         "conjugated" if conjugate else "",
     ]
     lines = [
         f"{printable(os.fspath(path))} ({file.format}): {selection.name}, "
         + ", ".join([selection.describe(), *filter(None, reading)]),
         *lookalike_notes(words + outer),
+        *(value_notes(arrays[0], values) if plan.real else ()),
     ]
     if known and known.note:
         lines.append(known.note)
     if plan.padded:
         lines.append("Note: users with fewer antennas than the others have rows of zeros")
-    return Channels(torch.from_numpy(channel), split, batch_words(outer + words), "\n".join(lines))
+    return Channels(channel, split, batch_words(outer + words), "\n".join(lines), *true)
+
+
+def _check_truth(estimate: Plan, truth: Plan) -> None:
+    if (truth.shape, truth.antennas) != (estimate.shape, estimate.antennas):
+        raise FileError("truth: expected the shape of the estimate")
 
 
 def _check_words(axes: tuple[str, ...], join: tuple[str, ...]) -> None:
@@ -133,9 +151,13 @@ def _ask(selection: Selection, axes: tuple[str, ...], join: tuple[str, ...]) -> 
 def _antennas(
     found: tuple[int, ...], given: tuple[int, ...] | None, *, by_station: bool
 ) -> tuple[int, ...]:
-    if given is None or given == found:
+    if given is None:
         return found
     total, shown = sum(found), brief_list([str(count) for count in given])
+    if len(given) == 1 and total % given[0] == 0:
+        given *= total // given[0]
+    if given == found:
+        return found
     if by_station:
         raise FileError(
             f"antennas: the file's bs axis gives [{brief_list([str(n) for n in found])}], "
@@ -144,6 +166,6 @@ def _antennas(
     if sum(given) != total:
         raise FileError(
             f"antennas: expected a count for each BS, with a sum of {total} like the tx axis, "
-            f"got [{shown}] with a sum of {sum(given)}"
+            f"or one count that divides it, got [{shown}] with a sum of {sum(given)}"
         )
     return given

@@ -1,6 +1,7 @@
 """List what a file holds, from its headers."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -35,6 +36,11 @@ class Entry:
     complex: bool = False
     opaque: bool = False
 
+    @property
+    def stem(self) -> str:
+        """The name without a last index that takes all cells."""
+        return re.sub(r"([{(\[]:[})\]])+$", "", self.name)
+
 
 def survey(root: Group, *, values: bool = False) -> list[Entry]:
     """The file's variables, with structs and groups opened. ``values`` shows the smallest ones."""
@@ -49,9 +55,9 @@ def survey(root: Group, *, values: bool = False) -> list[Entry]:
     return listed
 
 
-def only_variable(root: Group) -> str:
+def only_variable(root: Group, besides: str | None = None) -> str:
     """The name of the one thing that can be the channel. Scalars count only if there is no more."""
-    entries = survey(root)
+    entries = [entry for entry in survey(root) if besides not in (entry.name, entry.stem)]
     possible = [entry for entry in entries if entry.size > 1 or entry.opaque]
     possible = possible or [entry for entry in entries if entry.size]
     if len(possible) == 1 and possible[0].name != _MORE:
