@@ -1,11 +1,18 @@
-"""``cran inspect``: what a channel file holds, and a command that reads it."""
+"""``cran inspect``: what a channel file holds, and the commands that may read it."""
+
+from __future__ import annotations
 
 import math
 import os
-import shlex
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
+
+from .console import command_line
+
+if TYPE_CHECKING:
+    from ..network.files.offers import Offer
+    from ..network.recorded import RecordedDrop
 
 _TRIAL_SNR_DB = 20
 
@@ -17,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--variable",
         type=str | None,
         metavar="NAME",
-        help="The variable to give a command for. Default: the largest complex one.",
+        help="The variable to give commands for, or a slice of it. Default: the likeliest one.",
     )
     parser.add_argument(
         "--max_gib", type=float | None, metavar="GIB", help="The largest channel to read."
@@ -25,10 +32,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    """List the variables, and offer a command for the likeliest one."""
+    """List the variables, and offer commands for the likeliest one."""
+    from ..network.files.axes import GLOSSARY
+    from ..network.files.candidates import likeliest
     from ..network.files.formats import MAX_GIB, opened
-    from ..network.files.nodes import printable
-    from ..network.files.survey import likeliest, survey
+    from ..network.files.nodes import FileError, brief_list, printable
+    from ..network.files.offers import offers
+    from ..network.files.survey import survey
 
     path = os.path.expanduser(options.file)
     max_gib = MAX_GIB if options.max_gib is None else options.max_gib
@@ -38,66 +48,68 @@ def run(options: Namespace) -> None:
     width = min(48, max((len(entry.name) for entry in entries), default=0))
     print("\n".join(f"  {entry.name:<{width}}  {entry.text}" for entry in entries) or "  nothing")
 
-    variable = options.variable
-    if variable is None:
-        if not any(entry.size for entry in entries):
-            raise ValueError(f"{printable(path)}: expected an array of numbers, but can read none")
-        variable = likeliest([entry for entry in entries if entry.size])[0].name
-    print(_advice(path, variable, max_gib, given_limit=options.max_gib is not None))
-
-
-def _advice(path: str, variable: str, max_gib: float, *, given_limit: bool) -> str:
-    from ..network.files.axes import GLOSSARY
-    from ..network.files.formats import opened
-    from ..network.files.guessing import guess
-    from ..network.files.selection import Selection, select
-
+    names = [options.variable]
     with opened(path, max_gib) as file:
-        whole = select(file.root, variable)
-        readings = {"To try": guess(whole, max_gib)}
-        if len(whole.pieces) > 1:
-            first = Selection(whole.pieces[0][0], (), whole.pieces[:1])
-            readings = {
-                "To try the arrays joined as one network": readings["To try"],
-                "To try one of them alone": guess(first, max_gib),
-            }
-    limit = {"max_gib": max_gib} if given_limit else {}
-    blocks = [
-        f"\n{title}{_trial(path, reading | limit)}"
-        for title, reading in readings.items()
-        if reading is not None
+        if options.variable is None:
+            names = [entry.name for entry in likeliest(file.root, entries)]
+        if not names:
+            raise FileError("expected an array of numbers, but can read none")
+        found = offers(file.root, names[0], entries, os.path.basename(path), max_gib)
+    limit = {} if options.max_gib is None else {"max_gib": max_gib}
+    notes = _show(path, found, limit)
+    if names[1:]:
+        notes.append(
+            f"Other candidates, likeliest first: {brief_list(names[1:], 6, '; ')}. "
+            "Inspect one with --variable."
+        )
+    notes += [
+        "These are guesses: check the axes against the program that saved the file.",
+        f"The words are {GLOSSARY}.",
+        "Put in your own power and noise, linear or as --power_dbm and --noise_dbm.",
     ]
-    return "\n".join(
-        [
-            *blocks,
-            "\nThe axes are only a guess from the shape: put them in the file's true order.",
-            f"The words are {GLOSSARY}.",
-            "Put in your own power and noise, linear or as --power_dbm and --noise_dbm.",
-        ]
-    )
+    print("", *dict.fromkeys(notes), sep="\n")
 
 
-def _trial(path: str, reading: dict[str, Any]) -> str:
-    """What a reading gives, and its command. It is loaded first, so that the command works."""
+def _show(path: str, found: list[Offer], limit: dict[str, Any]) -> list[str]:
+    """Print each offer that loads, with its command. Return the notes on the first."""
     from ..network.files import load_channels
     from ..network.files.channels import sizes
     from ..network.recorded import RecordedDrop
     from ..support.checks import TooLargeError
 
-    found = load_channels(path, **reading)
-    drop = RecordedDrop(found)
+    notes: list[str] = []
+    title, shown = None, 0
+    for offer in found:
+        arguments: dict[str, Any] = offer.arguments | limit
+        try:
+            channels = load_channels(path, **arguments)
+            drop = RecordedDrop(channels)
+        except TooLargeError:
+            if shown or offer is not found[-1]:
+                continue
+            raise
+        if offer.title != title:
+            print(f"\n{(title := offer.title)}")
+        if not shown:
+            notes = [f"{line}." for line in (*channels.source.splitlines()[1:], *offer.tips)]
+        shown += 1
+        reasons = f" ({'; '.join(offer.reasons)})" if offer.reasons else ""
+        described = sizes(channels.channel.shape, channels.antennas, channels.batch_axes)
+        print(f"{shown}. {described}{reasons}\n  {_command(drop, {'channels': path} | arguments)}")
+    return notes
+
+
+def _command(drop: RecordedDrop, flags: dict[str, Any]) -> str:
+    from ..support.checks import TooLargeError
+
     strongest = drop.strength_db.amax(-1)
     heard = strongest[strongest > -math.inf]
     decades = round((float(heard.median()) - _TRIAL_SNR_DB) / 10) if len(heard) else 0
-    flags = {"channels": path, **reading, "power": 1, "noise": f"{10.0**decades:g}"}
-    command = "solve"
+    words = ["cran", "solve"]
     try:
         drop.batch()
     except TooLargeError:  # A simulation takes the samples one at a time.
-        command = "simulate"
-    words = " ".join(_flag(name, str(value)) for name, value in flags.items())
-    return f" ({sizes(found.channel.shape, found.antennas, found.batch_axes)}):\n  cran {command} {words}"
-
-
-def _flag(name: str, value: str) -> str:
-    return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
+        words = ["cran", "simulate"]
+    for name, value in (flags | {"power": 1, "noise": f"{10.0**decades:g}"}).items():
+        words += [f"--{name}={value}"] if str(value).startswith("-") else [f"--{name}", str(value)]
+    return command_line(words)

@@ -18,14 +18,15 @@ def commands(path, capsys, *flags):
 @pytest.mark.parametrize(
     ("kind", "variables", "count"),
     [
-        ("mat73", {"H": 1e-6 * draw(1, 4, 3, 2), "xy": np.ones((40, 2))}, 1),
-        ("mat7", {"H": cells((1, 2), [draw(2, 3), draw(4, 3)])}, 2),
-        ("mat7", {"H": cells((3, 2), draw(6, 2, 4))}, 2),
-        ("mat7", {"H": cells((1, 2), [draw(2, 3), draw(4, 5)])}, 1),
-        ("npy", {"H": draw(2, 3, 1, 4, 2).real.astype("f4")}, 1),
-        ("pt", {"H": draw(1, 3, 1, 2, 2, 1, 2)}, 1),
-        ("npz", {"-it's $(x); {1}, \x1b[2J\n": draw(2, 3)}, 1),
-        ("hdf5", {"run 1/1e3": draw(4)}, 1),
+        ("mat73", {"H": 1e-6 * draw(1, 4, 3, 2), "xy": np.ones((40, 2))}, 3),
+        ("mat7", {"H": cells((1, 2), [draw(2, 3), draw(4, 3)])}, 4),
+        ("mat7", {"H": cells((3, 2), draw(6, 2, 4))}, 4),
+        ("mat7", {"H": cells((1, 2), [draw(2, 3), draw(4, 5)])}, 3),
+        ("npy", {"H": draw(2, 3, 1, 4, 2).real.astype("f4")}, 3),
+        ("pt", {"H": draw(1, 3, 1, 2, 2, 1, 2)}, 3),
+        ("npz", {"-it's $(x); {1}, \x1b[2J\n": draw(2, 3)}, 3),
+        ("hdf5", {"run 1/1e3": draw(4)}, 3),
+        ("npz", {"h": np.float64(3)}, 1),
     ],
 )
 def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, count):
@@ -34,8 +35,8 @@ def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, 
     text, offered = commands(path, capsys)
     assert "\x1b" not in text
     assert len(offered) == count
-    for number, command in enumerate(offered):
-        assert main([*command[1:], "--out", f"out{number}"]) == 0
+    for number, command in enumerate([offered[0], offered[-1]]):
+        assert main([*command[1:], "--scheme", "MRT", "--out", f"out{number}"]) == 0
         assert "implausibl" not in capsys.readouterr().err
         with np.load(f"out{number}/solution.npz") as solution:
             assert (solution["weighted_sum_rate"] > 1).all()
@@ -43,7 +44,7 @@ def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, 
 
 def test_listing_and_choice_of_variable(tmp_path, capsys):
     path = write(tmp_path, "mat7", K=np.uint8(4), s={"H": draw(2, 3), "note": "x"}, G=np.eye(5))
-    text, [command] = commands(path, capsys)
+    text, [command, *_] = commands(path, capsys)
     rows = [" ".join(line.split()) for line in text.splitlines()[1:5]]
     assert rows == ["K 1 x 1 uint8 = 4", "s.H 2 x 3 complex128", "s.note text", "G 5 x 5 float64"]
     assert "s.H" in command
@@ -51,8 +52,9 @@ def test_listing_and_choice_of_variable(tmp_path, capsys):
 
 
 def test_a_long_axis_is_offered_as_samples(tmp_path, capsys):
-    _, [command] = commands(write(tmp_path, "npy", H=np.ones((5000, 4, 2))), capsys)
-    assert "sample tx part" in command
+    text, offered = commands(write(tmp_path, "npy", H=draw(5000, 4, 2).real), capsys)
+    assert any("sample tx part" in command for command in offered)
+    assert '--variable "data[0:10]"' in text
 
 
 def test_a_bad_channel_is_listed_and_gets_no_command(tmp_path, capsys):

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .axes import Layout, batch_words
+from .axes import ROLES, Axes, Layout, batch_words
+from .indexing import example
 from .nodes import Array, FileError, check_limit, complex_type, shape_text
 from .selection import Selection
 from .values import amplitudes
@@ -32,17 +33,20 @@ class Plan:
     """Where each array of a selection goes, worked out from the declared shapes.
 
     Attributes:
+        selection: The arrays.
         shape: The channel's.
+        bytes: Its size.
         antennas: The antennas of each BS, as the file has them.
         real: Whether the file has no imaginary parts.
         padded: Whether some users have fewer antennas than others, and get rows of zeros.
     """
 
     def __init__(
-        self, selection: Selection, axes: tuple[str, ...], join: tuple[str, ...], max_gib: float
+        self, selection: Selection, axes: Axes, join: tuple[str, ...], max_gib: float
     ) -> None:
         grid = _grid(selection, join)
-        self._split = "part" in axes + join
+        self.selection, self._axes, self._join, self._grid = selection, axes, join, grid
+        self._split = "part" in axes.words + join
         self._places = []
         for index, (name, array) in zip(np.ndindex(grid), selection.pieces, strict=True):
             if self._split and array.dtype.kind == "c":
@@ -61,14 +65,35 @@ class Plan:
         batch = (*_batch(join, grid), *self._places[0].layout.batch)
         self.shape = (*batch, sum(self._users), max(receive), sum(self._columns))
         self._dtype = complex_type(place.array.dtype for place in self._places)
+        name, array = selection.pieces[0]
+        some = (
+            f" with a slice, such as --variable '{example(name, array.shape, matlab=array.matlab)}'"
+        )
+        self.bytes = math.prod(self.shape) * self._dtype.itemsize
         check_limit(
             f"{selection.name} ({selection.describe()}), as complex numbers,",
-            math.prod(self.shape) * self._dtype.itemsize,
+            self.bytes,
             max_gib,
+            f"take fewer samples or users{' with a slice' if selection.levels else some}",
         )
         self.antennas = tuple(np.repeat(transmit, stations).tolist())
         self.real = not self._split and all(p.array.dtype.kind != "c" for p in self._places)
         self.padded = min(receive) < max(receive)
+
+    @property
+    def roles(self) -> tuple[tuple[int, str], ...]:
+        """What each axis longer than 1 stands for, by its number. The cells' axes count first."""
+        selection = self.selection
+        groups = [str(Axes((group,))) for group in self._axes.groups]
+        joined = (word for word, size in zip(self._join, self._grid, strict=True) if size > 1)
+        words = [next(joined) if size > 1 else "" for size in selection.grid] + groups
+        return tuple(
+            (axis, word if word in ROLES or word.startswith("(") else "batch")
+            for axis, (word, size) in enumerate(
+                zip(words, selection.grid + selection.shape, strict=False)
+            )
+            if size > 1
+        )
 
     def read(self, values: str = "amplitude") -> NDArray:
         """Read the arrays, one at a time. ``values`` is what their numbers stand for."""
@@ -118,7 +143,7 @@ def _batch(words: tuple[str, ...], values: tuple[int, ...]) -> tuple[int, ...]:
 def _grid(selection: Selection, join: tuple[str, ...]) -> tuple[int, ...]:
     """The length of the cell axis that each word of ``join`` names."""
     levels = selection.levels
-    full = tuple(size for level in levels for size in level)
+    full = selection.grid
     # A row or column of cells takes one word, and an axis of length 1 needs none.
     rows = tuple(n for s in levels for n in ((max(s),) if math.prod(s) == max(s) else s))
     long = tuple(size for size in full if size > 1)

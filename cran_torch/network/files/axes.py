@@ -15,8 +15,7 @@ GLOSSARY = (
     "user, rx (a user's antennas), tx (transmit antennas), bs, part (real and imaginary), "
     "and any other word, such as sample, for a batch axis"
 )
-# A longer axis more likely counts samples than users or antennas.
-_LONGEST_USUAL = 512
+_WORD = re.compile(r"([^\W\d][\w-]*)(?:=([1-9][0-9]{0,17}))?")
 _LOOKALIKES = {
     "user": ("users", "usr", "ue", "ues", "k"),
     "rx": ("rxs", "nr", "nrx", "rx_ant"),
@@ -26,17 +25,54 @@ _LOOKALIKES = {
 }
 
 
+@dataclass(frozen=True)
+class Axes:
+    """Words for an array's axes. In ``(user rx=2) tx``, the first axis holds two.
+
+    Attributes:
+        groups: For each axis, its words from the slowest to the fastest, with any stated lengths.
+    """
+
+    groups: tuple[tuple[tuple[str, int | None], ...], ...] = ()
+
+    @classmethod
+    def parse(cls, name: str, text: str | Sequence[str]) -> "Axes":
+        """Read them in any letter case, between spaces or commas."""
+        if isinstance(text, list | tuple) and all(isinstance(word, str) for word in text):
+            text = " ".join(text)
+        plain = text.lower().replace(",", " ") if isinstance(text, str) else ""
+        tokens = re.findall(r"\([^()]*\)|[^\s()]+|\S", re.sub(r"\s*=\s*", "=", plain))
+        found = [[_WORD.fullmatch(word) for word in t.strip("()").split()] for t in tokens]
+        if not found or not all(words and all(words) for words in found):
+            raise ValueError(f"{name}: expected a word for each axis, got {text!r}. Use {GLOSSARY}")
+        axes = cls(tuple(tuple((w[1], w[2] and int(w[2])) for w in words if w) for words in found))
+        for role in ROLES:
+            if axes.words.count(role) > 1:
+                raise ValueError(f"{name}: expected {role} at most once, got {text!r}")
+        for group in axes.groups:
+            if sum(size is None and word != "part" for word, size in group) > 1:
+                raise ValueError(
+                    f"{name}: expected a length for all but one of the words in brackets, "
+                    f"as in '(user rx=2) tx', got {text!r}"
+                )
+        return axes
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """All the words, in order."""
+        return tuple(word for group in self.groups for word, _ in group)
+
+    def __str__(self) -> str:
+        texts = (" ".join(f"{word}={n}" if n else word for word, n in g) for g in self.groups)
+        return " ".join(f"({text})" if " " in text else text for text in texts)
+
+
 def parse_words(name: str, text: str | Sequence[str]) -> tuple[str, ...]:
-    """The words of ``axes`` or ``join``, in any letter case, between spaces or commas."""
-    if isinstance(text, list | tuple) and all(isinstance(word, str) for word in text):
-        text = " ".join(text)
-    words = tuple(text.lower().replace(",", " ").split()) if isinstance(text, str) else ()
-    if not words or not all(re.fullmatch(r"[^\W\d][\w-]*", word) for word in words):
-        raise ValueError(f"{name}: expected a word for each axis, got {text!r}. Use {GLOSSARY}")
-    for role in ROLES:
-        if words.count(role) > 1:
-            raise ValueError(f"{name}: expected {role} at most once, got {text!r}")
-    return words
+    """Plain words, one for each axis."""
+    axes = Axes.parse(name, text)
+    if str(axes) != " ".join(axes.words):
+        raise ValueError(f"{name}: expected plain words, with no brackets or lengths, got {text!r}")
+    return axes.words
 
 
 def batch_words(words: Sequence[str]) -> tuple[str, ...]:
@@ -54,24 +90,6 @@ def lookalike_notes(words: Sequence[str]) -> list[str]:
     ]
 
 
-def usual_words(array: Array) -> tuple[str, ...]:
-    """The commonest order for this many axes. It is only ever shown, as an example."""
-    rank = len(array.shape)
-    if rank < 2:
-        return ("tx",)
-    if rank == 2:
-        rows, columns = array.shape
-        roles = ["tx", "user"] if columns < rows <= _LONGEST_USUAL else ["user", "tx"]
-    elif array.matlab:
-        roles = ["rx", "tx", "user", "bs", *[""] * (rank - 4)][:rank]
-    else:
-        roles = [*[""] * (rank - 3), "user", "rx", "tx"]
-    if min(size for role, size in zip(roles, array.shape, strict=True) if role) <= _LONGEST_USUAL:
-        roles = [r * (size <= _LONGEST_USUAL) for r, size in zip(roles, array.shape, strict=True)]
-    samples = (f"sample{number + 1 if number else ''}" for number in range(rank))
-    return tuple(role or next(samples) for role in roles)
-
-
 @dataclass(frozen=True)
 class Layout:
     """An array's axes, each with its word. A role that has no axis has length 1."""
@@ -80,23 +98,33 @@ class Layout:
     shape: tuple[int, ...]
 
     @classmethod
-    def fit(cls, name: str, array: Array, words: tuple[str, ...]) -> "Layout":
+    def fit(cls, name: str, array: Array, axes: Axes) -> "Layout":
         """Match the words to the array's declared shape."""
-        shape, count = array.shape, math.prod(array.shape)
+        shape, count, rank = array.shape, math.prod(array.shape), len(axes.groups)
         if count == 1:
-            shape = (1,) * len(words)
-        elif array.matlab and len(words) == 1 and len(shape) == 2 and count == max(shape):
+            shape = (1,) * rank
+        elif array.matlab and rank == 1 and len(shape) == 2 and count == max(shape):
             shape = (count,)  # MATLAB has no arrays of one axis.
         elif array.matlab:
-            shape += (1,) * (len(words) - len(shape))  # It drops trailing axes of length 1.
-        if len(shape) != len(words):
+            shape += (1,) * (rank - len(shape))  # It drops trailing axes of length 1.
+        if len(shape) != rank:
             raise FileError(
                 f"axes: expected {len(shape)} words, as {name} is {shape_text(shape)}, "
-                f"got {len(words)}: '{' '.join(words)}'. Name each axis with --axes, "
-                "those of length 1 too"
+                f"got {rank}: '{axes}'. Name each axis with --axes, those of length 1 too"
             )
-        layout = cls(words, shape)
-        if "part" in words and layout.size("part") != 2:
+        lengths: list[int] = []
+        for group, size in zip(axes.groups, shape, strict=True):
+            stated = [n or (2 if word == "part" and len(group) > 1 else 0) for word, n in group]
+            known = math.prod(filter(None, stated))
+            if size % known or (all(stated) and size != known):
+                raise FileError(
+                    f"axes: expected the length of '{Axes((group,))}' to be "
+                    f"{'a multiple of ' * (not all(stated))}{known}, got {size} in {name} "
+                    f"({shape_text(shape)})"
+                )
+            lengths += [n or size // known for n in stated]
+        layout = cls(axes.words, tuple(lengths))
+        if "part" in layout.words and layout.size("part") != 2:
             raise FileError(
                 f"axes: expected the part axis of {name} to have length 2, real and imaginary, "
                 f"got {layout.size('part')} in {shape_text(shape)}"

@@ -2,7 +2,6 @@
 
 import math
 import os
-import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,14 +9,15 @@ import torch
 
 from ...support.checks import whole_numbers
 from .assembly import Plan
-from .axes import GLOSSARY, ROLES, batch_words, lookalike_notes, parse_words, usual_words
+from .axes import GLOSSARY, ROLES, Axes, batch_words, lookalike_notes, parse_words
+from .candidates import are_parts, only_variable
 from .channels import Channels
 from .formats import MAX_GIB, opened
-from .nodes import FileError, brief_list, printable
+from .guessing import readings
+from .nodes import FileError, Group, brief_list, printable
 from .presets import PRESETS, find_preset
 from .selection import Selection, select
-from .survey import only_variable
-from .values import parse_values, value_notes
+from .values import VALUES, parse_values, value_note
 
 
 def load_channels(
@@ -41,18 +41,20 @@ def load_channels(
         path: The file.
         variable: What to read, if more than one thing could be the channel. It is written as
             the file's own language would: ``"H"``, ``"run.H"``, ``"group/H"``, ``"H{2}"``,
-            ``"H[0]"``, ``"ue(:).h"``. Commas list several, for ``join``.
+            ``"H[0]"``, ``"ue(:).h"``, and for a part ``"H(1:10,:,[1 3])"`` or ``"data[0:4]"``.
+            Commas list several, for ``join``.
         axes: A word for each axis, in the order that the program which saved the file shows:
             ``user``, ``rx``, ``tx``, ``bs``, ``part`` (real and imaginary), or any other word
-            for a batch axis. With a ``bs`` axis, ``tx`` counts one BS's antennas.
-        antennas: The antennas of each BS, which split ``tx`` if there is no ``bs`` axis. By
-            default there is then one BS.
+            for a batch axis. With a ``bs`` axis, ``tx`` counts one BS's antennas. Brackets
+            split an axis, with the last word fastest: ``"(user rx=2) tx"``.
+        antennas: The antennas of each BS, which split ``tx`` if there is no ``bs`` axis. One
+            count stands for equal BSs. By default there is one BS.
         preset: In place of ``axes``: ``"sionna"``, ``"sionna-rt"``, ``"deepmimo"``,
-            ``"deepmimo-matlab"`` or ``"quadriga"``.
+            ``"deepmimo-matlab"``, ``"deepmimo-v1"`` or ``"quadriga"``.
         conjugate: Whether the file's h means y = hᴴw, and not y = H w.
         join: For a cell array or list, a word for each of its own axes: ``bs``, ``user``,
             ``part`` or a batch word. ``axes`` then describes one cell.
-        max_gib: The most to read. It is checked against the sizes that the file declares.
+        max_gib: The most to read. It is checked against the declared size of what is taken.
         values: What the numbers are: ``"amplitude"``, or real power gains, ``"power"`` if linear
             and ``"power_db"`` in dB.
         truth: A second variable with the true channel, of which ``variable`` is then an estimate.
@@ -71,9 +73,9 @@ def load_channels(
         raise ValueError("axes and preset: give only one of them, since a preset names the axes")
     known = None if preset is None else find_preset(preset)
     axes = known.axes if known else axes
-    words = () if axes is None else parse_words("axes", axes)
+    named = Axes() if axes is None else Axes.parse("axes", axes)
     outer = () if join is None else parse_words("join", join)
-    _check_words(words, outer)
+    _check_words(named.words, outer)
     split = None if antennas is None else whole_numbers("antennas", antennas, 1)
 
     with opened(path, max_gib) as file:
@@ -82,39 +84,53 @@ def load_channels(
         selection = select(file.root, variable)
         if known and known.join and not outer and selection.levels:
             outer = parse_words("join", known.join)
-        _ask(selection, words, outer)
-        plan = Plan(selection, words or ("tx",), outer, max_gib)
-        split = _antennas(plan.antennas, split, by_station="bs" in words + outer)
-        plans = [plan]
+        _ask(selection, named, outer)
+        fitted = named if named.words else Axes.parse("axes", "tx")
+        plans = [plan := Plan(selection, fitted, outer, max_gib)]
         if truth is not None:
-            plans.append(Plan(select(file.root, truth), words or ("tx",), outer, max_gib))
-            _check_truth(*plans)
+            plans.append(_true_plan(file.root, truth, plan, fitted, outer, max_gib))
+        words = outer + named.words
+        split = _antennas(plan.antennas, split, by_station="bs" in words)
         arrays = [each.read(values) for each in plans]
     channel, *true = (torch.from_numpy(np.conj(a, out=a) if conjugate else a) for a in arrays)
 
     reading = [
-        f"axes '{' '.join(words)}'" if words else "",
+        selection.name,
+        selection.describe(),
+        f"axes '{named}'" if named.words else "",
         f"joined by '{' '.join(outer)}'" if outer else "",
-        {"amplitude": "real-valued" * plan.real, "power": "power gains"}.get(values, "gains in dB"),
-        f"an estimate of {printable(truth)}" if truth else "",
+        VALUES[values] if plan.real else "",
         "conjugated" if conjugate else "",
+        f"an estimate of {plans[1].selection.name}" if true else "",
     ]
     lines = [
-        f"{printable(os.fspath(path))} ({file.format}): {selection.name}, "
-        + ", ".join([selection.describe(), *filter(None, reading)]),
-        *lookalike_notes(words + outer),
-        *(value_notes(arrays[0], values) if plan.real else ()),
+        f"{printable(os.fspath(path))} ({file.format}): {', '.join(filter(None, reading))}",
+        *lookalike_notes(words),
+        value_note(arrays[0], values) if plan.real else None,
+        known.matrix_note if known and len(selection.shape) == 2 else None,
+        known.note if known else None,
+        "Note: users with fewer antennas than the others have rows of zeros" * plan.padded,
     ]
-    if known and known.note:
-        lines.append(known.note)
-    if plan.padded:
-        lines.append("Note: users with fewer antennas than the others have rows of zeros")
-    return Channels(channel, split, batch_words(outer + words), "\n".join(lines), *true)
+    return Channels(channel, split, batch_words(words), "\n".join(filter(None, lines)), *true)
 
 
-def _check_truth(estimate: Plan, truth: Plan) -> None:
-    if (truth.shape, truth.antennas) != (estimate.shape, estimate.antennas):
-        raise FileError("truth: expected the shape of the estimate")
+def _true_plan(
+    root: Group, truth: str, estimate: Plan, axes: Axes, join: tuple[str, ...], max_gib: float
+) -> Plan:
+    try:
+        selection = select(root, truth)
+    except FileError as error:
+        raise FileError(f"truth: {str(error).removeprefix('variable: ')}") from None
+    # Cheap to compare, and a mismatch may be why the truth is past the limit.
+    if (selection.grid, selection.shape) == (estimate.selection.grid, estimate.selection.shape):
+        plan = Plan(selection, axes, join, max_gib)
+        if (plan.shape, plan.antennas) == (estimate.shape, estimate.antennas):
+            return plan
+    raise FileError(
+        f"truth: expected the shape of {estimate.selection.name} "
+        f"({estimate.selection.describe()}), got {selection.name} ({selection.describe()}). "
+        "Both take the same --axes and --join, and each its own index"
+    )
 
 
 def _check_words(axes: tuple[str, ...], join: tuple[str, ...]) -> None:
@@ -126,23 +142,23 @@ def _check_words(axes: tuple[str, ...], join: tuple[str, ...]) -> None:
         raise ValueError(f"axes: '{' '.join(axes)}' names no user, antenna or BS. Use {GLOSSARY}")
 
 
-def _ask(selection: Selection, axes: tuple[str, ...], join: tuple[str, ...]) -> None:
+def _ask(selection: Selection, axes: Axes, join: tuple[str, ...]) -> None:
     """Refuse to choose between readings: say what is there, and what would settle it."""
-    name, array = selection.pieces[0]
     questions = []
     if len(selection.pieces) > 1 and not join:
-        several = sum(size > 1 for level in selection.levels for size in level) > 1
+        several = sum(size > 1 for size in selection.grid) > 1
         examples = "'user bs' or 'bs user'" if several else "bs, --join user or --join sample"
         questions.append(
-            f"Pick one with variable (--variable {shlex.quote(name)}), or say what tells them "
-            f"apart with join (--join {examples})."
+            f"Pick one with variable (--variable '{selection.pieces[0][0]}'), or say what tells "
+            f"them apart with join (--join {'part' if are_parts(selection.name) else examples})."
         )
-    if not axes and any(math.prod(piece.shape) > 1 for _, piece in selection.pieces):
+    if not axes.words and math.prod(selection.shape) > 1:
         whose = "one array's" if selection.levels else "its"
+        guesses = (each.arguments.get("axes") for each in readings(selection))
         questions.append(
             f"Name {whose} axes in order with axes (such as --axes "
-            f"'{' '.join(usual_words(array))}'), using {GLOSSARY}; or give a preset "
-            f"(--preset {', '.join(PRESETS)})."
+            f"'{next(filter(None, guesses), 'user rx tx')}'), using {GLOSSARY}; or give a preset "
+            f"(--preset {', '.join(PRESETS)}). cran inspect ranks the likely readings."
         )
     if questions:
         raise FileError(" ".join([f"{selection.name} is {selection.describe()}.", *questions]))

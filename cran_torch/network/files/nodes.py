@@ -12,6 +12,9 @@ from ...support.checks import TooLargeError
 
 MAX_CELLS = 1_000_000
 
+#: The positions to read along each axis, rising: a range or a list.
+Index = tuple[Sequence[int], ...]
+
 
 class FileError(ValueError):
     """A file cannot be read as was asked. The message is written for the user."""
@@ -23,8 +26,50 @@ class Array:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[], NDArray]
+    load: Callable[[Index], NDArray]
     matlab: bool = False
+
+    def read(self) -> NDArray:
+        """All of them."""
+        return self.load(tuple(map(range, self.shape)))
+
+    def take(self, picks: Sequence[int | Sequence[int]]) -> "Array":
+        """The positions along each axis, in any order. A bare number also removes its axis."""
+        shape = tuple(len(pick) for pick in picks if not isinstance(pick, int))
+
+        def load(index: Index) -> NDArray:
+            kept = iter(index)
+            wanted = [[p] if isinstance(p, int) else _among(p, next(kept)) for p in picks]
+            rising = [p if isinstance(p, range) and p.step > 0 else sorted(set(p)) for p in wanted]
+            order = [
+                range(len(given)) if given == read else np.searchsorted(read, given).tolist()
+                for given, read in zip(wanted, rising, strict=True)
+            ]
+            return cut(self.load(tuple(rising)), order).reshape([len(p) for p in index])
+
+        return Array(shape, self.dtype, load, self.matlab)
+
+
+def _among(positions: Sequence[int], chosen: Sequence[int]) -> Sequence[int]:
+    if isinstance(chosen, range):
+        return positions[as_slice(chosen)]
+    return [positions[at] for at in chosen]
+
+
+def as_slice(positions: Sequence[int]) -> Any:
+    """A rising range as a slice, which copies nothing. A list stays one."""
+    if isinstance(positions, range):
+        return slice(positions.start, positions.stop, positions.step)
+    return positions
+
+
+def cut(values: Any, index: Sequence[Sequence[int]]) -> Any:
+    """Part of an array or tensor that is at hand."""
+    values = values[(*(as_slice(p) if isinstance(p, range) else slice(None) for p in index), ...)]
+    for axis, positions in enumerate(index):
+        if not isinstance(positions, range):
+            values = values[(slice(None),) * axis + (positions,)]
+    return values
 
 
 @dataclass(frozen=True)
@@ -65,6 +110,12 @@ class Other:
 Node = Array | Cells | Group | Other
 
 SPARSE = Other("a sparse matrix (save it as a full one)", opaque=True)
+OBJECT = Other("a MATLAB object (save its numbers as a plain array)", opaque=True)
+
+
+def empty(*, matlab: bool) -> Array:
+    """An array of no numbers."""
+    return Array((0, 0), np.dtype(float), lambda _: np.zeros((0, 0)), matlab)
 
 
 def group(keys: Iterable[Any], child: Callable[[Any], Node], separator: str = ".") -> Group:
@@ -79,24 +130,24 @@ def group(keys: Iterable[Any], child: Callable[[Any], Node], separator: str = ".
 
 
 def numbers(
-    shape: Sequence[int], dtype: np.dtype, read: Callable[[], NDArray], *, matlab: bool = False
+    shape: Sequence[int], dtype: np.dtype, load: Callable[[Index], NDArray], *, matlab: bool = False
 ) -> Array | Other:
     """The node for an array of this type. A record of a real and an imaginary part is complex."""
     if any(size < 0 for size in shape):
         raise ValueError(f"an array has the shape {list(shape)}")
     if dtype.kind in "iufc":
-        return Array(tuple(shape), dtype.newbyteorder("="), read, matlab)
+        return Array(tuple(shape), dtype.newbyteorder("="), load, matlab)
     fields = {name.lower(): name for name in dtype.names or ()}
     for pair in (("real", "imag"), ("re", "im"), ("r", "i")):
         if set(fields) == set(pair) and all(dtype[name].kind in "iuf" for name in fields.values()):
             real, imaginary = (fields[name] for name in pair)
             joined = complex_type([dtype[real], dtype[imaginary]])
 
-            def read_parts() -> NDArray:
-                record = read()
+            def load_parts(index: Index) -> NDArray:
+                record = load(index)
                 return from_parts(record[real], record[imaginary], joined)  # noqa: B023
 
-            return Array(tuple(shape), joined, read_parts, matlab)
+            return Array(tuple(shape), joined, load_parts, matlab)
     if dtype.kind in "SUb":
         return Other("true or false" if dtype.kind == "b" else "text")
     return Other(f"values of type {printable(str(dtype))[:60]}", opaque=True)
@@ -115,13 +166,15 @@ def from_parts(real: NDArray, imaginary: NDArray, dtype: np.dtype) -> NDArray:
     return values
 
 
-def check_limit(what: str, size: int, max_gib: float) -> None:
+def check_limit(
+    what: str, size: int, max_gib: float, remedy: str = "save fewer samples or users"
+) -> None:
     """Refuse to read ``size`` bytes, if that is past the limit."""
     if size > max_gib * 2**30:
         gib = min(size, 10**300) / 2**30
         raise TooLargeError(
             f"{what} would take {gib:.3g} GiB, and the limit is {max_gib:g} GiB: "
-            "save fewer samples or users, or raise max_gib (--max_gib)"
+            f"{remedy}, or raise max_gib (--max_gib)"
         )
 
 
@@ -135,7 +188,7 @@ def shape_text(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "scalar"
 
 
-def brief_list(items: Sequence[str], most: int = 12) -> str:
+def brief_list(items: Sequence[str], most: int = 12, separator: str = ", ") -> str:
     """The first few, and how many more there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    return separator.join(items[:most]) + more

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Preset:
-    """Values for ``load_channels``. ``join`` applies only where the variable is several arrays."""
+    """Values for ``load_channels``. ``join`` applies only where the variable is several arrays.
+
+    ``note`` is always shown, and ``matrix_note`` if the arrays have only two axes.
+    """
 
     axes: str
     join: str | None = None
     variable: str | None = None
     note: str | None = None
+    matrix_note: str | None = None
 
 
+_DEEPMIMO_CELLS = "DeepMIMO_dataset{:}.user{:}.channel"
 _DEEPMIMO_NOTE = (
     "Note: DeepMIMO divides each gain by the number of subcarriers, so give a BS's whole power "
     "and the noise of one subcarrier"
@@ -25,8 +30,16 @@ PRESETS = {
     "deepmimo-matlab": Preset(
         "rx tx subcarrier",
         join="bs user",
-        variable="DeepMIMO_dataset{:}.user{:}.channel",
+        variable=_DEEPMIMO_CELLS,
         note=_DEEPMIMO_NOTE,
+        matrix_note=(
+            "Note: these cells have two axes, and can be read two ways. They are taken as 'rx tx', "
+            "which is one subcarrier from DeepMIMO v2 or later; v1 saves 'tx subcarrier', and "
+            "needs --preset deepmimo-v1 (or those --axes with --join 'bs user')"
+        ),
+    ),
+    "deepmimo-v1": Preset(
+        "tx subcarrier", join="bs user", variable=_DEEPMIMO_CELLS, note=_DEEPMIMO_NOTE
     ),
     "quadriga": Preset("rx tx subcarrier snapshot", join="user bs"),
 }

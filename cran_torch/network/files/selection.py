@@ -1,15 +1,19 @@
-"""Find what ``variable`` names: ``H``, ``run.H``, ``H{2}``, ``H{:}.h`` or ``Hre,Him``."""
+"""What ``variable`` names: ``H``, ``run.H``, ``H{2}``, ``H{:}.h``, ``H(1:4,:)`` or ``a,b``."""
 
 import difflib
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product, zip_longest
 
 import numpy as np
 
+from .indexing import Picks, example, parse_index
 from .nodes import MAX_CELLS, Array, Cells, FileError, Group, Node, Other, brief_list, shape_text
 
-_INDEX = re.compile(r"[{(\[]([^{}()\[\]]*)[})\]]")
+# Brackets of any kind, which may hold lists in square ones.
+_INDEX = re.compile(r"[{(\[](?:[^{}()\[\]]|\[[^{}()\[\]]*\])*[})\]]")
 _MAX_LEVELS = 8
 
 
@@ -26,6 +30,22 @@ class Selection:
     name: str
     levels: tuple[tuple[int, ...], ...]
     pieces: list[tuple[str, Array]]
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The lengths of all the levels' axes."""
+        return tuple(size for level in self.levels for size in level)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that holds each of the arrays."""
+        shapes = {array.shape for _, array in self.pieces}
+        return tuple(map(max, zip_longest(*shapes, fillvalue=1)))
+
+    @property
+    def matlab(self) -> bool:
+        """Whether the arrays are MATLAB's."""
+        return self.pieces[0][1].matlab
 
     def describe(self) -> str:
         """The shapes, in words."""
@@ -61,8 +81,8 @@ def _follow(found: list[tuple[str, Node]], rest: str) -> tuple[Selection, str]:
         if ended and not isinstance(found[0][1], Cells):
             return Selection("", tuple(levels), [(n, _array(n, node)) for n, node in found]), rest
         if ended or (index := _INDEX.match(rest)):
-            inside, rest = (":", rest) if ended or not index else (index[1], rest[index.end() :])
-            found, shape = _pick_all(found, inside)
+            text, rest = ("[:]", rest) if ended or not index else (index[0], rest[index.end() :])
+            found, shape = _pick_all(found, text)
             levels += [shape] if shape else []
             if len(levels) > _MAX_LEVELS:
                 raise FileError(f"variable: cells are nested more than {_MAX_LEVELS} deep")
@@ -101,17 +121,17 @@ def _field(node: Group, text: str, owner: str) -> tuple[str, str]:
 
 
 def _pick_all(
-    found: list[tuple[str, Node]], inside: str
+    found: list[tuple[str, Node]], text: str
 ) -> tuple[list[tuple[str, Node]], tuple[int, ...]]:
+    """Apply an index in its brackets to each node. The shape is that of the cells taken."""
+    if not isinstance(found[0][1], Cells):
+        return [(name + text, _slice(name, _array(name, node), text)) for name, node in found], ()
     picked: list[tuple[str, Node]] = []
     first: tuple[int, ...] | None = None
     for name, node in found:
         if not isinstance(node, Cells):
-            raise FileError(
-                f"variable: {name} is {_what(node)}; only cell arrays, struct arrays and lists "
-                "take an index"
-            )
-        shape, indices = _indices(name, node, inside, MAX_CELLS // len(found))
+            raise FileError(f"variable: expected {name} to have cells, got {_what(node)}")
+        shape, indices = _indices(name, node, text, MAX_CELLS // len(found))
         first = shape if first is None else first
         if shape != first:
             raise FileError(
@@ -122,36 +142,58 @@ def _pick_all(
     return picked, first or ()
 
 
+def _slice(name: str, array: Array, text: str) -> Array:
+    if text[0] == "{":
+        raise FileError(f"variable: {name} is {_what(array)}; only cell arrays take {{}}")
+    _check_language(name, text, array.shape, matlab=array.matlab)
+    picks: Picks = parse_index(name, text[1:-1], array.shape, matlab=array.matlab)
+    if array.matlab:  # It keeps every axis, but for those of length 1 at the end.
+        kept = [range(p, p + 1) if isinstance(p, int) else p for p in picks]
+        rank = max([2, *(axis + 1 for axis, positions in enumerate(kept) if len(positions) > 1)])
+        picks = (*kept[:rank], *(positions[0] for positions in kept[rank:]))
+    return array.take(picks)
+
+
+def _check_language(name: str, text: str, shape: tuple[int, ...], *, matlab: bool) -> None:
+    """The two languages count differently, so the brackets must show that the user knows which."""
+    if matlab == (text[0] == "["):
+        language = "MATLAB, from 1" if matlab else "Python, from 0"
+        raise FileError(
+            f"variable: {name} is indexed as in {language}: write it like "
+            f"{example(name, shape, matlab=matlab)}, not {name}{text}"
+        )
+
+
 def _indices(
-    name: str, cells: Cells, inside: str, most: int
+    name: str, cells: Cells, text: str, most: int
 ) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
-    """The shape that an index such as ``2``, ``:`` or ``:,3`` leaves, and the cells in it."""
-    count = math.prod(cells.shape)
+    """The shape that an index such as ``{2}``, ``{:}`` or ``{1:4,3}`` leaves, and its cells."""
+    count, inside, matlab = math.prod(cells.shape), text[1:-1].strip(), cells.first == 1
     if not count:
         raise FileError(f"variable: {name} is empty")
-    if count > most:
-        raise FileError(f"variable: expected at most {MAX_CELLS:,} cells in all: pick some of them")
-    terms = [term.strip() for term in inside.split(",")]
-    if terms == [":"]:
-        return cells.shape, list(np.ndindex(cells.shape))
-    sizes = (count,) if len(terms) == 1 else cells.shape
-    if len(terms) != len(sizes) or not all(
-        term == ":" or (re.fullmatch("[0-9]{1,9}", term) and 0 <= int(term) - cells.first < size)
-        for term, size in zip(terms, sizes, strict=True)
-    ):
+    if re.search(r"[0-9]\s*:|:\s*[0-9-]|\[", inside):
+        _check_language(name, text, cells.shape, matlab=matlab)
+    # One index counts through all the cells, as MATLAB does: down the columns.
+    linear = inside != ":" and "," not in re.sub(r"\[.*?\]", "", inside)
+    linear = linear and (matlab or inside.isdigit())
+    sizes = (count,) if linear else cells.shape
+    every = ",".join(":" * len(sizes))
+    try:
+        picks = parse_index(name, every if inside == ":" else inside, sizes, matlab=matlab)
+    except FileError:
         last = cells.label(tuple(size - 1 for size in cells.shape))
         raise FileError(
             f"variable: expected an index of {name} from {cells.label((0,) * len(cells.shape))} "
-            f"to {last}, or a colon for all, got {inside!r}"
-        )
-    if len(terms) == 1:  # MATLAB counts down the columns.
-        index = np.unravel_index(int(terms[0]) - cells.first, cells.shape, order="F")
-        return (), [tuple(map(int, index))]
-    shape = tuple(size for term, size in zip(terms, sizes, strict=True) if term == ":")
-    return shape, [
-        tuple(next(free) if term == ":" else int(term) - cells.first for term in terms)
-        for free in map(iter, np.ndindex(shape))
-    ]
+            f"to {last}, a range or list of some, or a colon for all, got {inside!r}"
+        ) from None
+    shape = tuple(len(pick) for pick in picks if not isinstance(pick, int))
+    if math.prod(shape) > most:
+        raise FileError(f"variable: expected at most {MAX_CELLS:,} cells in all: pick some of them")
+    indices = list(product(*([pick] if isinstance(pick, int) else pick for pick in picks)))
+    if linear:
+        columns = np.unravel_index([at for (at,) in indices], cells.shape, order="F")
+        indices = list(zip(*(column.tolist() for column in columns), strict=True))
+    return shape, indices
 
 
 def _array(name: str, node: Node) -> Array:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,7 +13,7 @@ from ...support.checks import TooLargeError
 from .nodes import Array, Cells, FileError, Group, Node, Other, brief_list, shape_text
 
 MAX_ENTRIES = 500
-_MORE = "..."
+MORE = "..."
 _MAX_DEPTH = 12
 _SAMPLED_CELLS = 16
 _SHOWN_VALUES = 8
@@ -28,6 +29,8 @@ class Entry:
         size: About how many numbers it has.
         complex: Whether any of them are complex.
         opaque: Whether channels might hide in it unseen.
+        shape: That of its cells, and then of its largest array.
+        count: Its value, if it was read and is one whole number above 0.
     """
 
     name: str
@@ -35,6 +38,14 @@ class Entry:
     size: int = 0
     complex: bool = False
     opaque: bool = False
+    shape: tuple[int, ...] = ()
+    count: int | None = None
+
+    @property
+    def field(self) -> str:
+        """The last part of the name, or the last two if it only says which part this is."""
+        parts = re.findall(r"[^./{}()\[\]]*[^\W\d][^./{}()\[\]]*", self.name.split(",")[0]) or [""]
+        return "_".join(parts[-2:]) if parts[-1].lower() in ("r", "re", "real") else parts[-1]
 
     @property
     def stem(self) -> str:
@@ -51,30 +62,8 @@ def survey(root: Group, *, values: bool = False) -> list[Entry]:
     )
     listed = list(islice(entries, MAX_ENTRIES + 1))
     if len(listed) > MAX_ENTRIES:
-        listed[-1] = Entry(_MORE, f"more, past the first {MAX_ENTRIES}", opaque=True)
+        listed[-1] = Entry(MORE, f"more, past the first {MAX_ENTRIES}", opaque=True)
     return listed
-
-
-def only_variable(root: Group, besides: str | None = None) -> str:
-    """The name of the one thing that can be the channel. Scalars count only if there is no more."""
-    entries = [entry for entry in survey(root) if besides not in (entry.name, entry.stem)]
-    possible = [entry for entry in entries if entry.size > 1 or entry.opaque]
-    possible = possible or [entry for entry in entries if entry.size]
-    if len(possible) == 1 and possible[0].name != _MORE:
-        return possible[0].name
-    ranked = likeliest(possible or entries)
-    listed = brief_list([f"{entry.name} ({entry.text})" for entry in ranked])
-    if not possible:
-        raise FileError(f"expected an array of numbers, but the file holds {listed or 'nothing'}")
-    raise FileError(
-        f"the channel could be any of {listed}. Say which with variable (--variable); "
-        "cran inspect lists them all"
-    )
-
-
-def likeliest(entries: list[Entry]) -> list[Entry]:
-    """Complex arrays first, and among them the largest."""
-    return sorted(entries, key=lambda entry: (entry.complex, entry.size), reverse=True)
 
 
 def _entries(
@@ -140,11 +129,17 @@ def _arrays(
 ) -> Entry:
     shapes = list(dict.fromkeys(shape_text(array.shape) for array in arrays))
     types = "/".join(dict.fromkeys(array.dtype.name for array in arrays))
-    size = max(math.prod(array.shape) for array in arrays)
+    shape = max((array.shape for array in arrays), key=math.prod)
+    size, count = math.prod(shape), None
     text = f"{brief_list(shapes, 4)} {types}" if size else "empty"
     if grid:
         text = f"{' of '.join(map(shape_text, grid))} cells: {text}"
-    elif values and 0 < size <= _SHOWN_VALUES and size == max(arrays[0].shape, default=1):
-        text += " = " + " ".join(f"{value:.6g}" for value in arrays[0].read().ravel().tolist())
-    size *= math.prod(math.prod(shape) for shape in grid)
-    return Entry(name, text, size, any(array.dtype.kind == "c" for array in arrays))
+    elif values and 0 < size <= _SHOWN_VALUES and size == max(shape, default=1):
+        with suppress(FileError):  # Whoever takes it as the channel is told why not.
+            first, *rest = shown = arrays[0].read().ravel().tolist()
+            text += " = " + " ".join(f"{value:.6g}" for value in shown)
+            whole = not rest and not first.imag and 0 < first.real < 1e9 and first.real % 1 == 0
+            count = int(first.real) if whole else None
+    shape = (*(length for level in grid for length in level), *shape)
+    is_complex = any(array.dtype.kind == "c" for array in arrays)
+    return Entry(name, text, math.prod(shape), is_complex, shape=shape, count=count)

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from .nodes import Array, FileError
 
-VALUES = ("amplitude", "power", "power_db")
+# With how each is described, if the file is real.
+VALUES = {"amplitude": "real-valued", "power": "power gains", "power_db": "power gains in dB"}
 
 
 def parse_values(values: str) -> str:
@@ -42,19 +43,19 @@ def amplitudes(name: str, array: Array, values: str, dtype: np.dtype) -> NDArray
     return result
 
 
-def value_notes(channel: NDArray, values: str) -> list[str]:
+def value_note(channel: NDArray, values: str) -> str | None:
     """What to know about a channel that was read from real numbers."""
     low, high = channel.real.min(), channel.real.max()
     if values != "amplitude":
-        return ["Note: power gains have no phase, so all antennas' signals arrive in phase"]
+        return "Note: power gains have no phase, so all antennas' signals arrive in phase"
     if low >= 0 and high > 0:
-        return [
+        return (
             "Note: the numbers are real and never negative, and are read as amplitudes; "
             "if they are power gains, add --values power, or power_db for dB"
-        ]
+        )
     if low < 0 and high <= 0:
-        return [
+        return (
             "Note: the numbers are real and never positive, and are read as amplitudes; "
             "if they are gains in dB, add --values power_db"
-        ]
-    return []
+        )
+    return None

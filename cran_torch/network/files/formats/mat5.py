@@ -13,27 +13,33 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from io import BufferedReader
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .nodes import (
+from ..nodes import (
     MAX_CELLS,
+    OBJECT,
     SPARSE,
     Array,
     Cells,
     Group,
+    Index,
     Node,
     Other,
     check_limit,
     complex_type,
+    cut,
+    empty,
     from_parts,
     group,
     printable,
 )
+from .source import Opened, Source
+from .streams import BLOCK_BYTES, Stream, exactly, read_part, skip
 
 _MATRIX, _COMPRESSED = 14, 15
 _STORED = {
@@ -53,7 +59,11 @@ _NUMERIC = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8",
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _HEADER_BYTES = 4096
 
-OBJECT = Other("a MATLAB object (save its numbers as a plain array)", opaque=True)
+
+def _stored_type(code: int, order: str) -> np.dtype:
+    if code not in _STORED:
+        raise ValueError(f"numbers have the unknown type code {code}")
+    return np.dtype(order + _STORED[code])
 
 
 class _Elements:
@@ -75,9 +85,7 @@ class _Elements:
 
     def numbers(self) -> NDArray:
         code, data = self.next()
-        if code not in _STORED:
-            raise ValueError(f"numbers have the unknown type code {code}")
-        return np.frombuffer(data, self.order + _STORED[code])
+        return np.frombuffer(data, _stored_type(code, self.order))
 
     def field_names(self) -> list[str]:
         width, text = max(1, int(self.numbers()[0])), bytes(self.next()[1])
@@ -102,6 +110,14 @@ class _Header:
     def kind(self) -> int:
         return self.flags & 0xFF
 
+    @property
+    def numeric(self) -> bool:
+        return self.kind in _NUMERIC and not self.flags & _LOGICAL_FLAG
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.flags & _COMPLEX_FLAG else 1
+
     @classmethod
     def parse(cls, data: memoryview, order: str) -> "_Header":
         elements = _Elements(data, order)
@@ -113,21 +129,22 @@ class _Header:
         return cls(flags, shape, name, elements.position)
 
 
-def open_mat5(file: BufferedReader, max_gib: float) -> Group:
+def open_mat5(source: Source) -> Opened | None:
     """The workspace. Only the variables' headers are read until one is asked for."""
-    file.seek(0)
-    start = file.read(128)
+    file, start = source.file, source.start[:128]
+    if start[124:] not in (b"\x00\x01IM", b"\x01\x00MI"):
+        return None
     order, octave = "<" if start.endswith(b"IM") else ">", b"Octave" in start
     variables: dict[str, _Variable] = {}
     position, end = 128, os.fstat(file.fileno()).st_size
     while position < end:
-        variable = _Variable(file, order, position, max_gib, octave=octave)
+        variable = _Variable(file, order, position, source.max_gib, octave=octave)
         if variable.header.name:  # MATLAB keeps its objects' state in a variable with no name.
             variables[variable.header.name] = variable
         position = variable.end()
         if position > end:
             raise ValueError(f"a variable ends at byte {position:,} of {end:,}")
-    return group(variables, lambda name: _node(variables[name].header, variables[name].body, order))
+    return Opened("MATLAB v5 to v7", group(variables, lambda name: variables[name].node()))
 
 
 class _Variable:
@@ -151,6 +168,13 @@ class _Variable:
         overstated = self.mend and self.code == _MATRIX
         return self.position + 8 + (len(self.body()) if overstated else self.size)
 
+    def node(self) -> Node:
+        """What it holds. A large array is read as a stream, so that some of it can be taken."""
+        header = self.header
+        if header.numeric and self.declared > _HEADER_BYTES:
+            return _array(header, self._parts)
+        return _node(header, self.body, self.order)
+
     def body(self) -> memoryview:
         """The matrix's elements."""
         check_limit(f"{printable(self.header.name)}, unpacked,", self.declared, self.max_gib)
@@ -160,14 +184,55 @@ class _Variable:
             raise ValueError(f"{self.header.name} is longer than it declares")
         return data[8 : _mend_lengths(data, self.order, 0) if self.mend else None]
 
+    def _parts(self, index: Index) -> Iterator[NDArray]:
+        """Some of the real part, and then of any imaginary part."""
+        header, stream = self.header, self._stream()
+        skip(stream, 8 + header.length)
+        left, padding = self.declared - header.length, 0
+        for _ in range(header.parts):
+            skip(stream, padding)
+            code, size = struct.unpack(self.order + "II", exactly(stream, 8))
+            dtype = _stored_type(code, self.order)
+            left, padding = left - padding - 8 - size, -size % 8
+            if left < 0 or size != math.prod(header.shape) * dtype.itemsize:
+                raise ValueError(f"{header.name} does not hold the numbers that it declares")
+            yield read_part(stream, header.shape, dtype, index, by_column=True)
+        if self.code == _COMPRESSED and len(stream.read(min(left, BLOCK_BYTES) + 1)) > left:
+            raise ValueError(f"{header.name} is longer than it declares")
+
+    def _stream(self) -> Stream:
+        """The matrix element, its code and length included."""
+        packed = self.code == _COMPRESSED
+        self.file.seek(self.position + 8 * packed)
+        return _Inflated(self.file, self.size) if packed else self.file
+
     def _read(self, most: int) -> memoryview:
-        """Up to ``most`` bytes of the matrix element, its code and length included."""
-        if self.code == _COMPRESSED:
-            self.file.seek(self.position + 8)
-            return _inflate(self.file, self.size, most)
-        self.file.seek(self.position)
-        data = bytearray(min(most, 8 + self.size))
-        return memoryview(data)[: self.file.readinto(data)]
+        """Up to ``most`` bytes of the matrix element."""
+        stream, data = self._stream(), bytearray()
+        most = most if self.code == _COMPRESSED else min(most, 8 + self.size)
+        while block := stream.read(min(most - len(data), BLOCK_BYTES)):
+            data += block
+        return memoryview(data)
+
+
+class _Inflated:
+    """What the next ``size`` bytes of a file unpack to."""
+
+    def __init__(self, file: BufferedReader, size: int) -> None:
+        self.file, self.left, self.zlib = file, size, zlib.decompressobj()
+
+    def read(self, size: int) -> bytes:
+        data = b""
+        while len(data) < size and not self.zlib.eof:
+            packed = self.zlib.unconsumed_tail
+            if not packed:
+                packed = self.file.read(min(self.left, max(size, _HEADER_BYTES)))
+                self.left -= len(packed)
+            block = self.zlib.decompress(packed, size - len(data))
+            if not packed and not block:
+                break
+            data += block
+        return data
 
 
 def _mend_lengths(data: memoryview, order: str, position: int) -> int:
@@ -193,38 +258,31 @@ def _mend_lengths(data: memoryview, order: str, position: int) -> int:
     return end
 
 
-def _inflate(file: BufferedReader, size: int, most: int) -> memoryview:
-    stream, data = zlib.decompressobj(), bytearray()
-    while size and len(data) < most and not stream.eof:
-        wanted = min(size, most, 2**20)
-        data += stream.decompress(file.read(wanted), most - len(data))
-        size -= wanted
-    return memoryview(data)
-
-
 def _child(data: memoryview, order: str) -> Node:
     if not len(data):
-        return Array((0, 0), np.dtype(float), lambda: np.zeros((0, 0)), matlab=True)
+        return empty(matlab=True)
     return _node(_Header.parse(data, order), lambda: data, order)
 
 
 def _node(header: _Header, body: Callable[[], memoryview], order: str) -> Node:
     kind, shape = header.kind, header.shape
 
-    def content() -> _Elements:
-        return _Elements(body(), order, header.length)
+    def parts(index: Index) -> Iterator[NDArray]:
+        elements = _Elements(body(), order, header.length)
+        for _ in range(header.parts):
+            yield cut(elements.numbers().reshape(shape, order="F"), index)
 
+    if header.numeric:
+        return _array(header, parts)
     if header.flags & _LOGICAL_FLAG:
         return Other("true or false")
-    if kind in _NUMERIC:
-        return _array(header, content)
     if kind not in (_CELL, _STRUCT):
         others = {_TEXT: Other("text"), _SPARSE: SPARSE, _FUNCTION: Other("a function handle")}
         return others.get(kind, OBJECT)
     count = math.prod(shape)
     if count > MAX_CELLS:
         return Other(f"{count:,} cells, past the limit of {MAX_CELLS:,}", opaque=True)
-    elements = content()
+    elements = _Elements(body(), order, header.length)
 
     def flat(index: tuple[int, ...]) -> int:
         return int(np.ravel_multi_index(index, shape, order="F"))
@@ -243,19 +301,13 @@ def _node(header: _Header, body: Callable[[], memoryview], order: str) -> Node:
     return record(0) if count == 1 else Cells(shape, lambda index: record(flat(index)), "()")
 
 
-def _array(header: _Header, content: Callable[[], _Elements]) -> Array:
+def _array(header: _Header, parts: Callable[[Index], Iterator[NDArray]]) -> Array:
     # The class is the type that MATLAB shows. Whole numbers are often stored in a narrower one.
     real = np.dtype(_NUMERIC[header.kind])
-    dtype = complex_type([real]) if header.flags & _COMPLEX_FLAG else real
+    dtype = complex_type([real]) if header.parts == 2 else real
 
-    def read() -> NDArray:
-        elements = content()
+    def load(index: Index) -> NDArray:
+        first, *rest = parts(index)
+        return from_parts(first, rest[0], dtype) if rest else first.astype(dtype, copy=False)
 
-        def part() -> NDArray:
-            return elements.numbers().reshape(header.shape, order="F")
-
-        if dtype.kind == "c":
-            return from_parts(part(), part(), dtype)
-        return part().astype(dtype, copy=False)
-
-    return Array(header.shape, dtype, read, matlab=True)
+    return Array(header.shape, dtype, load, matlab=True)
