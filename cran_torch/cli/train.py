@@ -92,7 +92,6 @@ def run(options: Namespace) -> int:
     """Check everything, and only then make room for the results and train."""
     from ..learning import job, training
     from ..learning.board import parts
-    from ..network.drop import knows_truth
     from ..support.storage import save_text
     from .trained import report
 
@@ -108,8 +107,6 @@ def run(options: Namespace) -> int:
         _check_output(options)
         folder = shared.output_folder(options, "train")
         print(f"{drops.describe()}. Learning {', '.join(parts(learner))}.")
-        if any(map(knows_truth, drops.drops("validation"))):
-            print("The scheme designs on the estimated channel. Rates are counted on the true one.")
         print(
             f"Watch it with: {command_line(['tensorboard', '--logdir', str(folder)])}", flush=True
         )
@@ -158,10 +155,7 @@ def _drops(options: Namespace) -> Drops:
         shared.refuse(options, ["training_drops"], "with --deployment, which is one drop")
         source = source.drop(whole_number("deployment", options.deployment, 0))
     given = {name: options[name] for name in _DATA if options[name] is not None}
-    given |= {
-        name: x for name, x in shared.view(options).items() if x not in (1, False) or x is True
-    }
-    return Drops(source, shared.backhaul_mbps(options), **given)
+    return Drops(source, shared.backhaul_mbps(options), **given, **shared.view(options))
 
 
 def _learner(options: Namespace, drops: Drops) -> Learner:

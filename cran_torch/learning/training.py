@@ -13,7 +13,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -138,6 +138,10 @@ def _trainer(options: dict[str, Any], folder: Path) -> Trainer:
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
             ModelCheckpoint(filename="best", monitor="validation/objective", mode="max", **shared),
         ]
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if settings.get("enable_progress_bar", True) and not has_bar:
+        # Where rich is installed, Lightning's choice writes nothing to a job's log until the end.
+        callbacks.append(TQDMProgressBar())
     if settings["logger"] is True:
         settings["logger"] = Logs(folder)
     plugins = _listed(settings.pop("plugins", None))

@@ -60,6 +60,29 @@ class NetBeta(ct.DynamicWMMSE):
         return beta * self.net(beta.log10()[..., None] / 4)[..., 0].exp()
 
 
+class Shares(nn.Module):
+    """No iteration: MRT's beams, each turned and scaled by what a few raw weights make of it."""
+
+    def __init__(self, width: int = 3):
+        super().__init__()
+        self.inner = nn.Parameter(torch.randn(1, width, dtype=torch.float64))
+        self.outer = nn.Parameter(torch.randn(width, dtype=torch.float64))
+
+    def forward(self, problem):
+        beams = ct.MRT(ct.Strongest(1))(problem).beamformers
+        hidden = (problem.strength_db.amax(-1, keepdim=True) / 100 @ self.inner).tanh()
+        factors = (hidden * self.outer).sum(-1).reshape(-1, *[1] * (beams.ndim - 1))
+        return ct.evaluate(problem, beams * factors, scale=True)
+
+
+class Growing:
+    """A network whose drops differ in their users and their tiers."""
+
+    def drop(self, seed=0):
+        sizes = {"users_per_cell": 3 + seed % 3, "picos_per_cell": 0 if seed % 2 else 2}
+        return ct.HexNetwork(cells=1, **sizes).drop(seed)
+
+
 class Faulty(ct.DynamicWMMSE):
     """Fails in one way on the chosen solves that build a graph, counted from 1."""
 

@@ -13,9 +13,20 @@ import cran_torch as ct
 from cran_torch.config.files import read_config
 from cran_torch.config.specs import build_scheme
 from cran_torch.learning import load_scheme
-from tests.learning.helpers import BACKHAUL_MBPS, BRIEF, CELL, NETWORK, SMALL, summary, values
+from tests.learning.helpers import (
+    BACKHAUL_MBPS,
+    BRIEF,
+    CELL,
+    NETWORK,
+    SMALL,
+    Growing,
+    summary,
+    values,
+)
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+# Those of NeuralWMMSE bring their own network, and tests/neural runs them.
+TRAININGS = sorted(x for x in CONFIGS.glob("train/*.yaml") if not x.name.startswith("neural"))
 
 
 def test_a_trained_scheme_goes_into_solve_and_simulate(cran):
@@ -43,7 +54,7 @@ def test_with_no_config_it_learns_tau_in_algorithm_1(cran):
     assert scheme.tau_db != -73
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("train/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", TRAININGS, ids=lambda path: path.stem)
 def test_each_training_config_learns_what_it_names(cran, path):
     iterations = "--scheme.iterations 12 --trainer.limit_val_batches 0 --test_drops 1"
     cran(f"train --config {shlex.quote(str(path))} {CELL} {BRIEF} {iterations} --out run")
@@ -112,6 +123,30 @@ def test_a_channel_file_is_split_by_sample(cran):
     delivered = load_scheme("run/last.ckpt")(problem).weighted_sum_rate.mean().item()
     figure = summary("run")["test"]["learned"]["weighted_sum_rate_bps_per_hz"]
     assert figure["mean"] == pytest.approx(delivered)
+
+
+def test_any_module_learns_on_any_network(cran):
+    own = "--scheme tests.learning.helpers.Shares --network tests.learning.helpers.Growing"
+    flags = "--trainer.logger true --steps_per_epoch 2 --streams 2 --backhaul_mbps 500"
+    assert "Learning weights." in cran(f"train {own} {BRIEF} {flags} --test_drops 2 --out run")
+    figures = summary("run")["test"]["learned"]
+    assert len(figures["backhaul/air_over_limit_tier_1"]["by_drop"]) == 1
+    scheme, problem = load_scheme("run/last.ckpt"), Growing().drop(1).problem(0, 500)
+    expected = 10 * scheme(problem.replace(streams=2)).weighted_sum_rate.item()
+    assert figures["sum_rate_mbps"]["by_drop"][1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("ignore", [False, True])
+def test_rates_are_counted_on_the_true_channel(cran, ignore):
+    network = "--network CellFreeNetwork --network.aps 4 --network.users 4 --network.pilots 2"
+    flags = f"--scheme.iterations 3 --backhaul_mbps 100 --test_drops 1 --ignore_error {ignore}"
+    assert "counted on the true channel" in cran(f"train {network} {BRIEF} {flags} --out run")
+    drop = ct.CellFreeNetwork(aps=4, users=4, pilots=2).drop(0)
+    known = drop.problem(0, 100)
+    design = load_scheme("run/last.ckpt")(known.replace(channel_error=None) if ignore else known)
+    expected = ct.evaluate(drop.true_problem(0, 100), design).weighted_sum_rate.item()
+    figure = summary("run")["test"]["learned"]["weighted_sum_rate_bps_per_hz"]
+    assert figure["mean"] == pytest.approx(expected)
 
 
 def test_a_parameter_with_no_gradient_is_reported(cran):
