@@ -1,7 +1,8 @@
 """Best responses at given prices: a user's best cluster and beam, with the others held still.
 
 In units of the user's α, a beam w is worth ν log(1 + ‖H̃ w‖²) − wᴴ (A₋k + Λ) w. The best one is
-along the top generalised eigenvector of the two forms, whose eigenvalue is the gain g.
+along the top generalised eigenvector of the two forms, whose eigenvalue is the gain g. Further
+streams take the next ones.
 """
 
 import math
@@ -10,13 +11,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...iteration.starts import dominant_vector
+from ...iteration.directions import singular_vectors
 from ...iteration.state import AnyState, State, map_tensors
 from ...qcqp import Qcqp
 from ...qcqp.statement import RIDGE
 from ...rates import disturbance
 from ...slots import positive, squared, sum_by_station
 from ...support.arrays import array
+from . import expectation
 from .prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
@@ -27,6 +29,7 @@ POWER_FLOOR = 0.1
 # A move adds at most this share of a BS's budget to a link. With no such bound, users that crowd
 # onto one cheap BS drown the rest, and the schedule collapses.
 POWER_STEP = 0.3
+_LEAST_GAIN = 1e-100
 
 
 @dataclass(frozen=True)
@@ -38,26 +41,22 @@ class _Outlook:
     weights: Tensor  # [U], α
     columns: Tensor  # [U, C, A], with M for padding
     channels: Tensor  # [U, C, A, N], H̃ᵀ: the channel whitened by interference and noise
-    own: Tensor  # [U, C, A], the user's own term of A is ownᴴ own
-    loading: Tensor  # [U, C], Λ with the soft links' penalty
+    own: Tensor  # [U, S, C, A], the user's own term of A is ownᴴ own
+    loading: Tensor  # [U, C], Λ with the links' penalty
     prices: Tensor  # [U, C]
     ceilings: Tensor  # [U, C], the backhaul limit in nats: no user can deliver more
     budgets: Tensor  # [U, C], the most power that the move may put on the link
 
 
 def respond(
-    state: AnyState, statement: Qcqp, prices: Tensor, users: Tensor, static: bool
+    state: AnyState, statement: Qcqp, linear: Tensor, prices: Tensor, users: Tensor, static: bool
 ) -> AnyState:
     """The state's ``beams`` and ``links`` after ``users`` ``[B, U]`` take their best responses.
 
-    ``statement`` is the beamformer step at this state, and ``prices`` are relative to α. With
-    ``static``, a user's cluster is all its candidates.
+    ``statement`` is the beamformer step at this state, ``linear`` is its b in the shape of the
+    beams, and ``prices`` are relative to α. With ``static``, a cluster is all of the candidates.
     """
-    pool = state.link_power.any(-1).any(0).nonzero()[:, 0]
-    gains = statement.gains.index_select(1, pool)
-    linear = statement.weights.index_select(1, pool)[..., None] * gains.conj()
-    quadratic = torch.nn.functional.pad(linear.mT @ gains, (0, 1, 0, 1))
-    outlook = _outlook(state, statement, quadratic, linear, prices, users, pool)
+    outlook, quadratic = _outlook(state, statement, linear, prices, users)
     if static:
         links = state.instance.slots.candidates[outlook.samples, outlook.users]
     else:
@@ -68,66 +67,76 @@ def respond(
         return state
     outlook, links = map_tensors(lambda values: values[movers], outlook), links[movers]
     beams, worthwhile = _best_beams(outlook, quadratic, links)
-    place = (outlook.samples[worthwhile], outlook.users[worthwhile])
+    place, beams = (outlook.samples[worthwhile], outlook.users[worthwhile]), beams[worthwhile]
     return state.replace(
-        beams=state.beams.index_put(place, beams[worthwhile]),
+        beams=state.beams.index_put(place, beams),
         links=state.links.index_put(place, links[worthwhile]),
+        # A move is a jump, which the momentum must not carry on.
+        previous=None if state.previous is None else state.previous.index_put(place, beams),
     )
 
 
 def _outlook(
-    state: State,
-    statement: Qcqp,
-    quadratic: Tensor,
-    linear: Tensor,
-    prices: Tensor,
-    users: Tensor,
-    pool: Tensor,
-) -> _Outlook:
-    """``quadratic`` is A with a zero last row and column, and ``linear`` is b for the ``pool``."""
-    instance, slots = state.instance, state.instance.slots
+    state: State, statement: Qcqp, linear: Tensor, prices: Tensor, users: Tensor
+) -> tuple[_Outlook, Tensor]:
+    """Also returns A, with a zero last row and column for the padding."""
+    instance, slots, streams = state.instance, state.instance.slots, state.instance.streams
     receive, transmit = instance.channel.shape[2:]
     samples = torch.arange(len(users), device=users.device)[:, None].expand_as(users)
     place = (samples.flatten(), users.flatten())
-    dense = slots.of_users(pool).to_antennas(state.beams.index_select(1, pool))
+
+    def by_user(values: Tensor) -> Tensor:
+        return values.unflatten(1, (-1, streams))
+
+    pool = state.link_power.any(-1).any(0).nonzero()[:, 0]
+    owners = pool.repeat_interleave(streams)
+    apart = state.beams.index_select(1, pool).unflatten(-1, (streams, -1)).transpose(2, 3)
+    dense = slots.of_users(owners).to_antennas(apart.flatten(1, 2))
+    gains, stream_weights = by_user(statement.gains), by_user(statement.weights)
+    rows = gains.index_select(1, pool).flatten(1, 2)
+    quadratic = rows.mH @ (stream_weights.index_select(1, pool).flatten(1)[..., None] * rows)
 
     channel = instance.channel[samples, users]
     arrivals = (channel.flatten(1, 2) @ dense.mT).unflatten(1, (-1, receive))
-    others = (arrivals * (pool != users[..., None])[:, :, None]).flatten(0, 1)
+    others = (arrivals * (owners != users[..., None])[:, :, None]).flatten(0, 1)
     columns = slots.columns[place]
     real = (columns < transmit) & slots.candidates[place][..., None]
-    inside = (columns * real).flatten(1)
-    local = channel.flatten(0, 1).gather(-1, inside[:, None].expand(-1, receive, -1))
-    root = torch.linalg.cholesky_ex(disturbance(others, 1.0))[0]
+    inside = (columns * real).flatten(1)[:, None]
+    local = channel.flatten(0, 1).gather(-1, inside.expand(-1, receive, -1))
+    floor = expectation.floor(instance, state.link_power)
+    covariance = disturbance(others, 1.0) + (0 if floor is None else floor[place])
+    root = torch.linalg.cholesky_ex(covariance)[0]
     whitened = torch.linalg.solve_triangular(root, local, upper=False)
     whitened = whitened.mT.unflatten(1, real.shape[1:])
 
     # The weighted sum's slope in a BS's log power is, at a stationary point, its multiplier.
-    pull = linear - dense @ quadratic[:, :transmit, :transmit].mT
-    slope = sum_by_station((dense.conj() * pull).real.sum(1), slots.antennas)
-    diagonal = quadratic.diagonal(dim1=1, dim2=2).real[:, :transmit]
+    diagonal = quadratic.diagonal(dim1=1, dim2=2).real
     curvature = sum_by_station(diagonal, slots.antennas) / diagonal.new_tensor(slots.antennas)
+    penalty = (by_user(statement.penalty)[:, :, 0] + RIDGE) * slots.spread(curvature)
+    slope = slots.total((state.beams.conj() * linear).real.sum(-1) - penalty * state.link_power)
+    pushed = (dense.conj() * (dense @ quadratic.mT)).real.sum(1)
+    slope = slope - sum_by_station(pushed, slots.antennas)
 
     stations = (place[0][:, None], slots.stations[place])
     weights, budgets = positive(instance.weights[place]), instance.power[stations]
     snr = ((squared(whitened).sum(-1) * real).sum(-1) * budgets).sum(-1, keepdim=True)
     loading = (slope[stations] / weights[:, None]).maximum(POWER_FLOOR * snr / (1 + snr)) / budgets
-    loading = loading + (instance.penalty[place] + RIDGE) * curvature[stations] / weights[:, None]
-    own_weight = statement.weights[place] / weights
-    own = statement.gains[place].gather(-1, inside).view(real.shape)
-    own = own * (positive(own_weight).sqrt() * (own_weight > 0))[:, None, None]
-    return _Outlook(
+    own_weight = stream_weights[place] / weights[:, None]
+    own = gains[place].gather(-1, inside.expand(-1, streams, -1))
+    own = own * (positive(own_weight).sqrt() * (own_weight > 0))[..., None]
+    outlook = _Outlook(
         samples=place[0],
         users=place[1],
         weights=weights,
         columns=torch.where(real, columns, transmit),
         channels=whitened,
-        own=own,
-        loading=loading,
+        own=own.unflatten(-1, real.shape[1:]),
+        loading=loading + penalty[place] / weights[:, None],
         prices=prices[place],
         ceilings=math.log(2) / instance.backhaul_cost[place].clamp(min=1e-2),
         budgets=(POWER_STEP * budgets + state.link_power[place]).minimum(budgets),
     )
+    return outlook, torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
 
 
 def _best_clusters(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> Tensor:
@@ -160,23 +169,30 @@ def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Te
     rows = torch.arange(count, device=links.device)[:, None]
 
     columns = torch.where(inside, outlook.columns.flatten(1)[rows, entries], -1)
-    own = outlook.own.flatten(1)[rows, entries] * inside
+    own = outlook.own.flatten(2).mT[rows, entries] * inside[..., None]
     channels = outlook.channels.flatten(1, 2)[rows, entries].mT * inside[:, None]
     loading = torch.where(inside, outlook.loading[rows, entries // width], 1)
     matrices = quadratic[outlook.samples[:, None, None], columns[..., None], columns[:, None]]
     matrices = matrices * outlook.weights.reciprocal()[:, None, None]
-    matrices = matrices - own.conj()[..., None] * own[:, None] + torch.diag_embed(loading)
+    matrices = matrices - own.conj() @ own.mT + torch.diag_embed(loading)
 
     steered = torch.linalg.solve_ex(matrices, channels.mH)[0]
-    gram = channels @ steered
-    receiver = dominant_vector(gram)[..., None]
-    cost = (receiver.mH @ gram @ receiver).real[:, 0, 0]
-    gain = cost / positive(squared(receiver).sum((1, 2)))
+    gram, streams = channels @ steered, own.shape[-1]
+    receivers = singular_vectors(gram[None], streams)[0].mT
+    gains = (receivers.conj() * (gram @ receivers)).real.sum(1)
     ceiling = torch.where(links, outlook.ceilings, torch.inf).amin(-1)
-    sinr = (net_share((outlook.prices * links).sum(-1)) * gain - 1).minimum(ceiling.expm1())
-    amplitude = (positive(sinr) / positive(gain * cost)).sqrt()
-    beams = quadratic.new_zeros(count, slots * width)
-    beams = beams.scatter(1, entries, (steered @ receiver)[..., 0] * amplitude[:, None])
-    beams = beams.view(count, slots, width)
+    sinr = _water_filling(gains, net_share((outlook.prices * links).sum(-1)), ceiling)
+    amplitude = positive(sinr).sqrt() * (sinr > 0) / positive(gains)
+    beams = quadratic.new_zeros(count, slots * width, streams)
+    beams = beams.index_put((rows, entries), steered @ receivers * amplitude[:, None])
+    beams = beams.unflatten(1, (slots, width)).mT.flatten(2)
     fullness = (squared(beams).sum(-1) / outlook.budgets).amax(-1)
-    return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr > 0
+    return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr[:, 0] > 0
+
+
+def _water_filling(gains: Tensor, weight: Tensor, ceiling: Tensor) -> Tensor:
+    """The SINRs ν g − 1 for falling ``gains`` ``[U, S]``, with ν lowered to fit the ``ceiling``."""
+    logs = gains.clamp(min=_LEAST_GAIN).log()
+    counts = torch.arange(1, logs.shape[-1] + 1, device=logs.device)
+    level = ((ceiling[:, None] - logs.cumsum(-1)) / counts).amin(-1).minimum(weight.log())
+    return (level[:, None] + logs).expm1()

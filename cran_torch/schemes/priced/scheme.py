@@ -2,67 +2,63 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...clustering import Strongest
-from ...delivery import back_off
-from ...iteration.scheme import Scheme
-from ...iteration.starts import first_beams, matched_start
-from ...iteration.state import State
+from ...iteration import streams
+from ...iteration.schedules import schedule, scheduled
+from ...iteration.scheme import Options, Scheme
+from ...iteration.starts import first_beams
+from ...iteration.state import Instance, State
 from ...problem import Problem
-from ...qcqp import Solver
+from ...qcqp import Qcqp
 from ...slots import squared
 from ...solution import Solution
 from ...support.checks import whole_number
-from ..paper import schedule, scheduled
+from . import expectation
+from .best import Design, backed_off, better, delivered
+from .candidates import first_design, rivals
 from .moves import respond
 from .prices import cluster_prices, correction, net_share, relative_prices
 
-# Where users outnumber antennas, a narrow start keeps more of them than a wide one.
-START_LINKS = 2
 # A few plain steps first thin out the pool. Then a random share of the users moves at intervals:
-# all at once would oscillate. The last part has no moves, so that the prices can settle.
+# all at once would oscillate. The last part refines the best design, and has no moves.
 FIRST_MOVE = 5
 MOVE_EVERY = 2
 MOVING_SHARE = 0.4
 FROZEN_FROM = 0.85
-# Iterates that fill the backhaul tie, and rounding must not choose between them: the later wins.
-_TIE = 1e-9
 
 
 @dataclass(frozen=True)
 class PricedState(State):
-    """A :class:`State` with prices, and the best iterate so far.
+    """A :class:`State` with prices, and the best design so far.
 
     Attributes:
         prices: ``[B, L]``, μ, in the unit of the instance's weights.
         integral: ``[B, L]``, the part of μ that has built up over the iterations.
         scale: ``[B, L]``, the price change for an overload by a factor of e.
         order: ``[B, K]``, the users by channel gain, so that random draws ignore their numbering.
-        best_value: ``[B]``, the best weighted sum after a back-off.
-        best_beams: The beams that gave it.
-        best_links: The links that gave it.
+        best: The best design so far.
     """
 
     prices: Tensor
     integral: Tensor
     scale: Tensor
     order: Tensor
-    best_value: Tensor
-    best_beams: Tensor
-    best_links: Tensor
+    best: Design
 
 
-class PricedWMMSE(Scheme):
+class PricedWMMSE(Scheme[PricedState]):
     """A heuristic of ours, not the paper's: each BS's backhaul has a price μ_l for each bit/s/Hz.
 
     WMMSE runs under the power limits alone, with the weights ν_k = α_k − Σ_{l in S_k} μ_l. Prices
     follow the overload, and users in turn take the cluster S_k that is worth most at those
-    prices. The result is the best iterate. Arguments not listed are those of :class:`Scheme`.
+    prices. The result is the best of the iterates and the simple precoders. Arguments not listed
+    are those of :class:`Scheme`, but the default start is RZF for greedily picked users.
 
     Args:
         clustering: The candidates. ``Strongest(8)`` by default.
@@ -80,16 +76,13 @@ class PricedWMMSE(Scheme):
         clustering: nn.Module | None = None,
         *,
         iterations: int = 90,
-        tolerance: float = 1e-6,
-        solver: Solver = "dual",
-        history: bool = False,
         static: bool = False,
         seed: int = 0,
         proportional_db: float | Sequence[float] = -3.0,
         integral_db: float | Sequence[float] = -8.0,
         link_threshold_db: float | None = -73.0,
         min_rate: float | None = 0.05,
-        backprop_iterations: int | None = None,
+        **options: Unpack[Options],
     ) -> None:
         if static and clustering is None:
             raise ValueError(
@@ -98,12 +91,9 @@ class PricedWMMSE(Scheme):
         super().__init__(
             Strongest(8) if clustering is None else clustering,
             iterations=iterations,
-            tolerance=tolerance,
-            solver=solver,
-            history=history,
             link_threshold_db=link_threshold_db,
             min_rate=min_rate,
-            backprop_iterations=backprop_iterations,
+            **options,
         )
         self.static = bool(static)
         self.seed = whole_number("seed", seed, 0)
@@ -113,49 +103,44 @@ class PricedWMMSE(Scheme):
     def init(self, problem: Problem, start: Any = None) -> PricedState:
         """The state before the first iteration, with every price at zero."""
         instance = self._instance(problem)
-        links = instance.slots.candidates
-        beams = first_beams(instance, problem, start)
-        zero = torch.zeros_like(instance.power)
         gain = squared(instance.channel.detach()).sum(-2)
-        gain = (instance.slots.from_antennas(gain).sum(-1) * links).sum(-1)
-        state = self._keep_best(
-            PricedState(
-                **vars(self._first_state(instance, beams)),
-                prices=zero,
-                integral=zero,
-                scale=zero,
-                order=gain.argsort(descending=True, stable=True),
-                best_value=zero[:, 0] - 1,
-                best_beams=beams,
-                best_links=links,
-            )
+        gain = (instance.slots.from_antennas(gain).sum(-1) * instance.slots.candidates).sum(-1)
+        if start is None:
+            beams = first_design(instance, self.static)
+        else:
+            beams = first_beams(instance, problem, start)
+        links = self._links(instance, beams)
+        zero = torch.zeros_like(instance.power)
+        state = PricedState(
+            **vars(self._first_state(instance, beams).replace(links=links)),
+            prices=zero,
+            integral=zero,
+            scale=zero,
+            order=gain.argsort(descending=True, stable=True),
+            best=Design(zero[:, 0] - 1, beams, links, zero),
         )
-        if start is not None:
-            return state if self.static else state.replace(links=state.link_power > 0)
+        return self._keep_best(state)
 
-        # Of users with one direction, the iteration may keep a weaker one, and it cannot swap them.
-        strongest = torch.arange(links.shape[1], device=links.device) == state.order[:, :1]
-        state = self._keep_best(self._restarted(state, links & strongest[..., None]))
-        if not self.static:
-            serving = instance.slots.total(links.long()) > 0
-            antennas = (serving * state.order.new_tensor(instance.slots.antennas)).sum(-1)
-            crowded = (links.any(-1).sum(-1) > antennas)[:, None, None]
-            links = links & ~(crowded & (links.cumsum(-1) > START_LINKS))
-        return self._restarted(state, links)
-
-    def step(self, state: PricedState) -> PricedState:  # type: ignore[override]
+    def step(self, state: PricedState) -> PricedState:
         """One iteration: some users move, all take a WMMSE step, and the prices follow."""
-        state = self._move(state)
-        state = self.measure(self.beamform(state, *self._priced_receivers(state)))
+        if state.iteration < self._frozen_from():
+            state = self._move(state)
+        elif state.iteration == self._frozen_from():
+            state = self._return_to_best(state)
+        for _ in range(self.inner_iterations):
+            state = self._ahead(state)
+            state = self.measure(self.beamform(state, *self._priced_receivers(state)))
         state = self._reprice(state.replace(links=self.prune(state).links))
         return self._keep_best(state).replace(iteration=state.iteration + 1)
 
-    def finish(self, state: PricedState) -> Solution:  # type: ignore[override]
-        """The solution at the best iterate so far."""
-        return super().finish(state.replace(beams=state.best_beams, links=state.best_links))
+    def finish(self, state: PricedState) -> Solution:
+        """The solution for the best design so far, at the rates that it can promise."""
+        best = state.replace(beams=state.best.beams, links=state.best.links)
+        return Scheme[State](solver=self.solver).finish(best)
 
-    def _restarted(self, state: PricedState, links: Tensor) -> PricedState:
-        return self.measure(state.replace(beams=matched_start(state.instance, links), links=links))
+    def _links(self, instance: Instance, beams: Tensor) -> Tensor:
+        used = (beams != 0).any(-1)
+        return instance.slots.candidates & used.any(-1, keepdim=True) if self.static else used
 
     def _priced_receivers(self, state: PricedState) -> tuple[Tensor, Tensor]:
         """The receivers, and MSE weights that turn α into ν."""
@@ -164,15 +149,32 @@ class PricedWMMSE(Scheme):
 
     def _move(self, state: PricedState) -> PricedState:
         since = state.iteration - min(FIRST_MOVE, self.iterations // 4)
-        if since < 0 or since % MOVE_EVERY or state.iteration >= FROZEN_FROM * self.iterations:
+        if since < 0 or since % MOVE_EVERY:
             return state
         draws = np.random.default_rng([self.seed, state.iteration]).random(state.order.shape[1])
         users = state.order[:, np.flatnonzero(draws < MOVING_SHARE)]
         if not users.numel():
             return state
-        statement = self._statement(state, *self._priced_receivers(state))
+        receivers, weights, back = streams.as_users(state, *self._priced_receivers(state))
+        statement = self._statement(state, receivers, weights)
         prices = relative_prices(state.instance, state.prices)
-        return self.measure(respond(state, statement, prices, users, self.static))
+        linear = back(statement.linear())
+        return self.measure(respond(state, statement, linear, prices, users, self.static))
+
+    def _return_to_best(self, state: PricedState) -> PricedState:
+        """Go on from the best of the iterates so far and the simple precoders."""
+        instance, best = state.instance, state.best
+
+        def heard(instance: Instance, beams: Tensor) -> tuple[Instance, Tensor, Tensor]:
+            rates = self._measurements(instance, beams)["rates"]
+            return instance, self._links(instance, beams), rates
+
+        for beams in rivals(instance, self.static, lambda *design: backed_off(*heard(*design))):
+            _, links, rates = heard(instance, beams.detach())
+            value = delivered(instance, links, rates, state.best)
+            best = better(best, Design(value, beams, links, torch.zeros_like(best.prices)))
+        state = state.replace(beams=best.beams, links=best.links, previous=None, best=best)
+        return self.measure(state.replace(prices=best.prices, integral=best.prices))
 
     def _reprice(self, state: PricedState) -> PricedState:
         overload, scale = correction(
@@ -187,22 +189,22 @@ class PricedWMMSE(Scheme):
         return state.replace(prices=prices, integral=integral, scale=scale)
 
     def _keep_best(self, state: PricedState) -> PricedState:
-        instance = state.instance
-        with torch.no_grad():
-            shares = instance.slots.to_stations(instance.membership * state.links)
-            rates = back_off(state.rates * state.links.any(-1), shares, instance.backhaul)
-            value = (instance.weights * rates).sum(-1)
-            better = value >= state.best_value * (1 - _TIE)
-        if not better.any():
-            return state
-        return state.replace(
-            best_value=value.maximum(state.best_value),
-            best_beams=torch.where(better[:, None, None, None], state.beams, state.best_beams),
-            best_links=torch.where(better[:, None, None], state.links, state.best_links),
-        )
+        value = backed_off(state.instance, state.links, state.rates)
+        design = Design(value, state.beams, state.links, state.integral)
+        return state.replace(best=better(state.best, design))
+
+    def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
+        return expectation.floor(instance, link_power)
+
+    def _statement(self, state: State, receivers: Tensor, mse_weights: Tensor) -> Qcqp:
+        plain = super()._statement(state, receivers, mse_weights)
+        return expectation.statement(plain, state.instance, receivers)
 
     def _charged_power(self, state: State) -> Tensor:
         return state.link_power.sum(-1, keepdim=True) if self.static else state.link_power
 
+    def _frozen_from(self) -> int:
+        return int(FROZEN_FROM * self.iterations)
+
     def _settling_starts(self) -> int:
-        return int(FROZEN_FROM * self.iterations) + 2
+        return self._frozen_from() + 2

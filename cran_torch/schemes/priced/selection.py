@@ -35,8 +35,10 @@ def _sweep(
 
 
 @leaf
-def _gain(tableau: NDArray, first: int, last: int, corner: int, size: int, small: NDArray) -> float:
-    """The top eigenvalue g, were the rows from ``first`` to ``last`` toggled."""
+def _gains(
+    tableau: NDArray, first: int, last: int, corner: int, size: int, small: NDArray
+) -> tuple[float, float]:
+    """The top eigenvalue g and the others' mean, were the rows ``first`` to ``last`` toggled."""
     width, receive = last - first, size - corner
     for i in range(width + receive):
         row = first + i if i < width else corner + i - width
@@ -54,16 +56,29 @@ def _gain(tableau: NDArray, first: int, last: int, corner: int, size: int, small
         trace -= small[i, i].real
         for j in range(width, i + 1):
             square += (1 + (j < i)) * (small[i, j].real ** 2 + small[i, j].imag ** 2)
-    return (trace + np.sqrt(max(0.0, (receive - 1) * (receive * square - trace**2)))) / receive
+    top = (trace + np.sqrt(max(0.0, (receive - 1) * (receive * square - trace**2)))) / receive
+    return top, (trace - top) / max(1, receive - 1)
 
 
 @leaf
-def _worth(gain: float, price: float, ceiling: float, softness: float) -> float:
-    """The most of ν r − (eʳ − 1)/g for r up to ``ceiling``. Below νg = 1, νg − 1 gives a slope."""
+def _worth(
+    gains: tuple[float, float], streams: int, price: float, ceiling: float, softness: float
+) -> float:
+    """The most of Σ ν r − (eʳ − 1)/g over the streams, for Σ r up to ``ceiling``.
+
+    Below νg = 1, νg − 1 gives the climb a slope.
+    """
+    gain, rest = gains
     margin = (1 - price) / softness
     weight = softness * (max(margin, 0.0) + np.log1p(np.exp(-abs(margin))))
     if weight * gain > 1:
         rate = min(np.log(weight * gain), ceiling)
+        if streams > 1 and rest > 0:
+            lead = np.log(gain / rest)
+            extra = min(rate - lead, (ceiling - lead) / streams)
+            if extra > 0:
+                worth = weight * (lead + extra) - np.expm1(lead + extra) / gain
+                return worth + (streams - 1) * (weight * extra - np.expm1(extra) / rest)
         return weight * rate - np.expm1(rate) / gain
     return weight * gain - 1 if gain >= 0 else -np.inf
 
@@ -98,11 +113,11 @@ def choose(
     one from none.
     """
     users, slots, width, receive = channels.shape
-    most, padding = slots * width, quadratic.shape[1] - 1
+    most, padding, streams = slots * width, quadratic.shape[1] - 1, own.shape[1]
     fresh = np.zeros((most + receive, most + receive), np.complex128)
     tableau, small = fresh.copy(), np.empty((width + receive, width + receive), np.complex128)
-    edges, antenna, mine = np.zeros(slots + 1, np.int64), np.empty(most, np.int64), fresh[0].copy()
-    column = fresh[0].copy()
+    edges, antenna = np.zeros(slots + 1, np.int64), np.empty(most, np.int64)
+    column, mine = fresh[0].copy(), np.empty((streams, most), np.complex128)
     inside, seen = np.empty(slots, np.bool_), np.empty(slots, np.bool_)
 
     for u in range(users):
@@ -111,15 +126,19 @@ def choose(
             scheduled |= links[u, c]
             for a in range(width):
                 if columns[u, c, a] < padding and (links[u, c] or prices[u, c] < _TOO_DEAR):
-                    antenna[corner], mine[corner] = columns[u, c, a], own[u, c, a]
+                    antenna[corner] = columns[u, c, a]
+                    for s in range(streams):
+                        mine[s, corner] = own[u, s, c, a]
                     corner += 1
             edges[c + 1] = corner
         size, best, scale = corner + receive, 0.0, 1 / weights[u]
         for c in range(slots):
             for i in range(edges[c], edges[c + 1]):
                 for j in range(i + 1):
-                    entry = scale * quadratic[samples[u], antenna[i], antenna[j]]
-                    fresh[i, j] = entry - mine[i].conjugate() * mine[j]
+                    fresh[i, j] = scale * quadratic[samples[u], antenna[i], antenna[j]]
+                for s in range(streams):
+                    for j in range(i + 1):
+                        fresh[i, j] -= mine[s, i].conjugate() * mine[s, j]
                 fresh[i, i] += loading[u, c]
                 for n in range(receive):
                     fresh[corner + n, i] = channels[u, c, i - edges[c], n]
@@ -135,8 +154,8 @@ def choose(
                     _sweep(tableau, size, edges[c], edges[c + 1], np.float64(1), column)
                     price, count = price + prices[u, c], count + 1
             if climb == 0:
-                gain = _gain(tableau, size, size, corner, size, small)
-                worth = _worth(gain, price, _lowest(ceilings[u], inside, slots), softness)
+                gains = _gains(tableau, size, size, corner, size, small)
+                worth = _worth(gains, streams, price, _lowest(ceilings[u], inside, slots), softness)
                 best = max(worth, 0.0) * (1 + margin)
 
             # Each link is toggled at most once, and one step downhill is allowed.
@@ -145,11 +164,10 @@ def choose(
                 pick, worth = -1, -np.inf
                 for c in range(slots):
                     if not seen[c] and not (inside[c] and count == 1):
-                        gain = _gain(tableau, edges[c], edges[c + 1], corner, size, small)
+                        gains = _gains(tableau, edges[c], edges[c + 1], corner, size, small)
                         change = -prices[u, c] if inside[c] else prices[u, c]
-                        value = _worth(
-                            gain, price + change, _lowest(ceilings[u], inside, c), softness
-                        )
+                        ceiling = _lowest(ceilings[u], inside, c)
+                        value = _worth(gains, streams, price + change, ceiling, softness)
                         if value > worth:
                             pick, worth = c, value
                 peak, patience = (worth, 2) if worth > peak else (peak, patience - 1)

@@ -1,0 +1,89 @@
+"""Designs that take no iteration: the one that the search starts from, and those it must beat."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...iteration import precoding
+from ...iteration.state import Instance, map_tensors
+from ...slots import positive, squared, sum_by_station
+
+# Where users outnumber antennas, a narrow start keeps more of them than a wide one.
+START_LINKS = 3
+# Every cluster pattern is tried where there are at most this many candidate links.
+FEW_LINKS = 10
+# Past this many streams times antennas, ZF and greedy ZF with an inverse for each user would take
+# as long as the whole search.
+MOST_FOR_NULLS = 4096
+
+Score = Callable[[Instance, Tensor], Tensor]
+
+
+def first_design(instance: Instance, static: bool) -> Tensor:
+    """RZF for as many streams as there are antennas, picked as greedy ZF picks them."""
+    slots, links = instance.slots, instance.slots.candidates
+    serving = slots.total(links.long()) > 0
+    antennas = (serving * slots.stations.new_tensor(slots.antennas)).sum(-1)
+    crowding = (links.any(-1).sum(-1) / antennas.clamp(min=1))[:, None, None]
+    if not static:
+        links = links & ~((crowding > 1) & (links.cumsum(-1) > START_LINKS))
+    beams = _scheduled(instance, links)
+    # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
+    room = slots.spread(instance.power / positive(slots.total(squared(beams).sum(-1))))
+    return _softened(instance, beams * torch.where(crowding <= 0.5, room, 1).sqrt()[..., None])
+
+
+def _scheduled(instance: Instance, links: Tensor) -> Tensor:
+    """RZF on ``links`` for the streams of the greedy order."""
+    rows, mask = precoding._rows(instance)
+    with torch.no_grad():
+        order, usable = precoding._greedy_order(instance, rows * mask)
+    served = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)[..., None]
+    rows, mask = precoding._rows(_on(instance, links))
+    rows, mask = rows * served, mask & served
+    serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
+    loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
+    beams = precoding._loaded_inverse(rows, mask, loading)
+    return instance.packed(precoding._powered(instance, beams))
+
+
+def rivals(instance: Instance, static: bool, score: Score) -> Iterator[Tensor]:
+    """The standard precoders' beams, and on a tiny network the best pattern's by ``score``."""
+    links = instance.slots.candidates
+    _, users, _, transmit = instance.channel.shape
+    rules = [precoding.regularised, precoding.matched]
+    everywhere = links.shape[-1] == len(instance.slots.antennas)
+    if everywhere or users * instance.streams * transmit <= MOST_FOR_NULLS:
+        rules = [precoding.greedy, precoding.zero_forcing, *rules]
+    for rule in rules:
+        yield _softened(instance, rule(instance))
+
+    tiny = (links.sum((1, 2)) <= FEW_LINKS) & (links.sum(-1) > 1).any(-1)
+    tiny &= instance.backhaul.isfinite().any(-1)
+    if tiny.any() and not static:
+        links = links & tiny[:, None, None]
+        for sample in tiny.nonzero():
+            links[sample] = _best_pattern(map_tensors(lambda x, b=sample: x[b], instance), score)
+        yield _softened(instance, precoding.regularised(_on(instance, links)))
+
+
+@torch.no_grad()
+def _best_pattern(one: Instance, score: Score) -> Tensor:
+    """The links of one sample on which RZF scores highest, ``[K, C]``."""
+    links = one.slots.candidates
+    codes = torch.arange(1, 2 ** int(links.sum()), device=links.device)[:, None, None]
+    bits = (links.flatten().cumsum(0) - 1).clamp(min=0).view(links.shape)
+    patterns = links & (codes >> bits & 1).bool()
+    copies = _on(map_tensors(lambda x: x.expand(len(codes), *x.shape[1:]), one), patterns)
+    return patterns[score(copies, precoding.regularised(copies)).argmax()]
+
+
+def _on(instance: Instance, links: Tensor) -> Instance:
+    return replace(instance, slots=replace(instance.slots, candidates=links))
+
+
+def _softened(instance: Instance, beams: Tensor) -> Tensor:
+    """A soft link is charged only its share of the rate, so it gets that share of the power."""
+    return beams * instance.membership.sqrt()[..., None]
