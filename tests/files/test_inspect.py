@@ -36,7 +36,7 @@ def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, 
     assert "\x1b" not in text
     assert len(offered) == count
     for number, command in enumerate([offered[0], offered[-1]]):
-        assert main([*command[1:], "--scheme", "MRT", "--out", f"out{number}"]) == 0
+        assert main([*command[1:], "--out", f"out{number}"]) == 0
         assert "implausibl" not in capsys.readouterr().err
         with np.load(f"out{number}/solution.npz") as solution:
             assert (solution["weighted_sum_rate"] > 1).all()
