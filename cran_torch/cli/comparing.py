@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -157,6 +158,22 @@ def say_samples(samples: int, settings: Settings) -> None:
     if used != samples:
         fate = "repeat in turn" if used > samples else f"go unused after the first {used}"
         print(f"Slots: {settings.slots}, samples: {samples}. The samples {fate}.", flush=True)
+
+
+def say_advice(cases: Mapping[str, Case], drop: Drop, settings: Settings) -> None:
+    """Print the notes on the first slot of each built scheme that is the library's own."""
+    from ..simulation.shard import settings_of
+    from ..simulation.simulator import first_problem
+    from ..support.modes import evaluating
+    from .advice import advise
+
+    for label, case in cases.items():
+        if type(case.scheme).__module__.startswith("cran_torch."):
+            scheme = copy.copy(case.scheme)
+            scheme.history = True
+            problem = first_problem(drop, case.backhaul_mbps, settings_of(case, settings))
+            with evaluating(scheme):
+                advise(scheme, problem, scheme(problem), label if len(cases) > 1 else "")
 
 
 def _labelled(schemes: Any) -> dict[str, Any]:

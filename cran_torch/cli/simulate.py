@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +13,7 @@ from . import options as shared
 from .comparing import add_arguments
 
 if TYPE_CHECKING:
-    from ..network.drop import Drop
-    from ..simulation import Case, Settings
+    from ..simulation import Settings
 
 __all__ = ["add_arguments", "run"]
 
@@ -60,7 +57,7 @@ def run(options: Namespace) -> None:
             plots.save(comparison.rate_figure(results), stage / "rate_cdf.png")
             plots.save(comparison.utility_figure(results), stage / "log_utility.png")
             log_comparison(stage / "tensorboard", results, config)
-    _advise(cases, drops[0], settings)
+    comparing.say_advice(cases, drops[0], settings)
     print(f"Results are in {folder}")
 
 
@@ -77,19 +74,3 @@ def _drops(options: Namespace, cases: int, settings: Settings) -> dict[int, Any]
         return {seed: source.drop(seed) for seed in range(first, first + count)}
     comparing.say_samples(len(source), settings)
     return {0: source}
-
-
-def _advise(cases: Mapping[str, Case], drop: Drop, settings: Settings) -> None:
-    """The notes on the first slot of each of the library's own schemes."""
-    from ..simulation.shard import settings_of
-    from ..simulation.simulator import first_problem
-    from ..support.modes import evaluating
-    from .advice import advise
-
-    for label, case in cases.items():
-        if type(case.scheme).__module__.startswith("cran_torch."):
-            scheme = copy.copy(case.scheme)
-            scheme.history = True
-            problem = first_problem(drop, case.backhaul_mbps, settings_of(case, settings))
-            with evaluating(scheme):
-                advise(scheme, problem, scheme(problem), label if len(cases) > 1 else "")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from ..config.settings import fold, known, scalar, scalars
+from ..config.settings import checked, fold, known, scalar, scalars
 from ..config.trees import merge
 from . import comparing
 from . import options as shared
@@ -76,7 +76,7 @@ def run(options: Namespace) -> None:
     metric, unit = measure(options.metric, options.unit)
     over, values = _over(options)
     plan, config = _planned(options, over, values, metric)
-    shards = plan.shards()
+    shards, last = plan.shards(), plan.points[-1]
     pairs = zip(shards, pack(shards), strict=True)
     parts = [digest([metric, unit, shard.name, job.key])[:16] for shard, job in pairs]
     key, results = digest(parts), (*FILES, "config.yaml")
@@ -86,11 +86,12 @@ def run(options: Namespace) -> None:
     with claimed(folder, key, results, options.overwrite, shared.warn, parts):
         runs = run_shards(shards, kept, workers=options.workers, scheduler=options.scheduler)
         curves = plan.curves(runs, metric, unit)
-        comparing.say_truth(plan.points[-1].drops[0], plan.points[-1].settings)
+        comparing.say_truth(last.drops[0], last.settings)
         print(curves, flush=True)
         with publishing(folder, key, results, parts) as stage:
             save_curves(curves, stage)
             save_text(stage / "config.yaml", config)
+    comparing.say_advice(last.cases, last.drops[0], last.settings)
     print(f"Results are in {folder}")
 
 
@@ -144,7 +145,7 @@ def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> t
 
     def source(value: Any) -> Any:
         with nullcontext() if value is values[0] else redirect_stdout(io.StringIO()):
-            return _source(_with(options, over, value))
+            return _source(_with(options, over, value), copies=len(values))
 
     first, seeds = _with(options, over, values[0]), range(1)
     resolved: dict[str, Any] = {"over": [over, *values]}
@@ -179,16 +180,24 @@ def _with(options: Namespace, over: str, value: Any) -> Namespace:
     if over.startswith("network."):
         options["network"] = merge(options.network, {over.removeprefix("network."): value}, over)
     elif over in _FILE_FLAGS:
-        options[over] = value
+        hint = str if over == "channels" else shared.CHANNEL_FLAGS[over][0]
+        options[over] = checked(over, value, hint)
     return options
 
 
-def _source(options: Namespace) -> Any:
+def _source(options: Namespace, copies: int = 1) -> Any:
     """The network, or the channel file's samples as ``--drops`` equal runs."""
+    from ..support.checks import check_memory
+
     if options.channels is not None:
         shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
     source, count = shared.source(options), comparing.whole(options, "drops", 1)
-    if hasattr(source, "drop") or count == 1:
+    if hasattr(source, "drop"):
+        return source
+    # Each is held once more, packed for the workers.
+    size = 2 * copies * source.channel.nbytes
+    check_memory(f"{copies} copies of the channel", size, "take fewer values or samples at a time")
+    if count == 1:
         return source
     length, left = divmod(len(source), count)
     if not length:

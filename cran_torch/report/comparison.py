@@ -79,7 +79,7 @@ def utility_figure(results: Results, title: str = "") -> Figure:
     settled = means[:, means.shape[1] // 5 :]
     if margin := 0.1 * np.ptp(settled):
         top = max(float(run.log_utility.max()) for runs in results.values() for run in runs)
-        axes.set_ylim(settled.min() - 8 * margin, top + margin)
+        axes.set_ylim(max(axes.get_ylim()[0], settled.min() - 8 * margin), top + margin)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _legend(axes, lines, results)
     return figure

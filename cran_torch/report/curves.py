@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..simulation.curves import Curves, value_text
+from ..support.storage import StrPath
 from . import plots
 
 __all__ = ["curves_figure", "draw_curves", "save_curves"]
@@ -45,8 +46,9 @@ _NAMES = {
 _WORDS = {"ap": "AP", "aps": "APs", "bs": "BS", "tau": "τ"}
 
 
-def save_curves(curves: Curves, folder: Path) -> None:
-    """Write the :data:`FILES`."""
+def save_curves(curves: Curves, folder: StrPath) -> None:
+    """Write ``sweep.csv``, ``sweep.png`` and ``sweep.pdf`` in ``folder``."""
+    folder = Path(folder).expanduser()
     curves.save_csv(folder / "sweep.csv")
     figure = curves_figure(curves)
     # Publishers refuse Type 3 fonts, which are matplotlib's default.
@@ -58,7 +60,7 @@ def save_curves(curves: Curves, folder: Path) -> None:
 def curves_figure(curves: Curves) -> Figure:
     """The mean of each scheme, with bars for its 95% interval."""
     labels = list(curves.results)
-    columns = 2 if max(map(len, labels)) <= 22 else 1
+    columns = min(4, max(1, 60 // (8 + max(map(len, labels)))))
     figure, axes = plots.new_axes("", "", size=(4.4, 3.2 + 0.2 * math.ceil(len(labels) / columns)))
     lines = draw_curves(axes, curves)
     figure.legend(
@@ -92,7 +94,7 @@ def draw_curves(axes: Axes, curves: Curves) -> list[Any]:
         )
         lines.append(bars.lines[0])
     axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))
-    axes.set_xlabel(plots.plain(_axis_label(curves.over, curves.values)))
+    axes.set_xlabel(plots.plain(_axis_label(curves)))
     axes.set_ylabel(curves.quantity)
     return lines
 
@@ -125,13 +127,15 @@ def _is_geometric(x: np.ndarray) -> bool:
     return bool(logs.max() / logs.sum() < plain.max() / plain.sum())
 
 
-def _axis_label(over: str, values: Sequence[Any]) -> str:
+def _axis_label(curves: Curves) -> str:
     """A setting's name in words, with the unit that ends it. Free text stays as it is."""
-    name = over.removeprefix("network.").removeprefix("scheme.")
+    name = curves.over.removeprefix("network.").removeprefix("scheme.")
     if not name.replace(".", "_").isidentifier() or name != name.lower():
-        return over
-    if name == "backhaul_mbps" and any(isinstance(value, list | tuple) for value in values):
-        return "Backhaul limits (Mbps)"
+        return curves.over
+    lengths = {len(value) for value in curves.values if isinstance(value, list | tuple)}
+    if name == "backhaul_mbps" and lengths:
+        stations = len(next(iter(curves.results.values()))[0][0].tiers)
+        return f"Backhaul limits by {'BS' if lengths == {stations} else 'tier'} (Mbps)"
     if name in _NAMES:
         return _NAMES[name]
     ending = next((ending for ending in _UNITS if name.endswith(ending)), "")

@@ -10,7 +10,7 @@ import pytest
 
 import cran_torch as ct
 from cran_torch.cli import main
-from cran_torch.simulation import Case, Settings, ShardError, cluster, compare, load_results
+from cran_torch.simulation import Case, Settings, ShardError, cluster, compare, load_results, sweep
 from tests.simulation.toys import NETWORK, Turns, calls, killing_once, numbers
 
 distributed = pytest.importorskip("distributed")
@@ -44,6 +44,13 @@ def test_the_command_gives_the_same_numbers_with_no_shared_files(address, tmp_pa
     far, near = load_results("far"), load_results("near")
     assert [numbers(far[name][0]) for name in far] == [numbers(near[name][0]) for name in near]
     assert Path("far/users.csv").read_bytes() == Path("near/users.csv").read_bytes()
+
+
+def test_a_sweep_gives_the_same_curves(address, tmp_path):
+    given = "network.shadowing_db", [0, 8], {"a": Turns()}, NETWORK
+    far = sweep(*given, tmp_path / "far", drops=2, scheduler=address, progress=False)
+    near = sweep(*given, tmp_path / "near", drops=2, workers=0, progress=False)
+    assert far.samples["a"].tolist() == near.samples["a"].tolist()
 
 
 def run(names, desk, address):

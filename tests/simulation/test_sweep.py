@@ -179,6 +179,13 @@ def test_an_argument_may_come_from_the_sweep_alone():
     assert table.low.isna().all()
 
 
+@pytest.mark.parametrize("name", ["backhaul", "error"])
+def test_the_shipped_configs_run(name, pytestconfig):
+    config = pytestconfig.rootpath / "configs" / "sweep" / f"{name}.yaml"
+    assert command("--config", config, *SMALL, "--drops", 1, "--out", "o") == 0
+    assert pd.read_csv("o/sweep.csv")["mean"].nunique() > 4
+
+
 @pytest.mark.parametrize(
     ("words", "named"),
     [
@@ -188,6 +195,7 @@ def test_an_argument_may_come_from_the_sweep_alone():
         ("--over power_dbm 1 2", "network.power_dbm"),
         ("--over iterations 1 2", "scheme.iterations"),
         ("--over network.cells 1 2", "cells: expected"),
+        ("--channels h.npy --over conjugate maybe", "true or false"),
         ("--over streams 1 many", "streams: expected"),
         ("--over backhaul_mbps 1,000 2,000", "thousands"),
         ("--over backhaul_mbps 1 2 --metric best", "metric: expected"),
