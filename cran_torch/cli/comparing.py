@@ -152,9 +152,9 @@ def say_truth(drop: Drop, settings: Settings) -> None:
         )
 
 
-def say_samples(samples: int, settings: Settings) -> None:
+def say_samples(drop: Any, settings: Settings) -> None:
     """Say so if the slots do not use each of a file's samples once."""
-    used = 1 if settings.fading == "held" else settings.slots
+    samples, used = len(drop), 1 if settings.fading == "held" else settings.slots
     if used != samples:
         fate = "repeat in turn" if used > samples else f"go unused after the first {used}"
         print(f"Slots: {settings.slots}, samples: {samples}. The samples {fate}.", flush=True)

@@ -72,5 +72,5 @@ def _drops(options: Namespace, cases: int, settings: Settings) -> dict[int, Any]
         first, count = comparing.whole(options, "seed", 0), comparing.whole(options, "drops", 1)
         check_grid(source.drop(first), count, cases, settings)
         return {seed: source.drop(seed) for seed in range(first, first + count)}
-    comparing.say_samples(len(source), settings)
+    comparing.say_samples(source, settings)
     return {0: source}

@@ -158,7 +158,7 @@ def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> t
     limits, settings = shared.backhaul_mbps(first), comparing.settings(options)
     planned = plan(over, values, schemes, network, seeds, limits, metric, settings)
     if first.channels is not None:
-        comparing.say_samples(len(planned.points[0].drops[0]), planned.points[0].settings)
+        comparing.say_samples(planned.points[0].drops[0], planned.points[0].settings)
     return planned, comparing.config_text(first, _entries(options, over, values[0]), **resolved)
 
 
