@@ -103,12 +103,13 @@ def test_a_move_revives_a_stream_that_pays():
 
 def test_under_error_it_reports_the_promise_and_gains_on_the_truth():
     rng = np.random.default_rng(0)
-    channel, error = gaussian(rng, 2, 16, 10, 1, 4) * np.sqrt([0.9, 0.1]).reshape(2, 1, 1, 1, 1)
-    estimate = ct.Problem(channel, [4], 1e3, channel_error=0.1)
-    truth = ct.Problem(channel + error, [4], 1e3)
+    variance = np.tile([0.001, 0.1], 5)[:, None]  # Every second user's channel is known poorly.
+    channel, error = gaussian(rng, 2, 16, 10, 1, 4)
+    estimate = ct.Problem(channel, [4], 1e3, channel_error=variance)
+    truth = ct.Problem(channel + error * np.sqrt(variance)[..., None], [4], 1e3)
     robust, naive = map(ct.PricedWMMSE(), (estimate, estimate.replace(channel_error=None)))
     close(robust.air_rates, ct.evaluate(estimate, robust.beamformers).air_rates)
-    assert ct.evaluate(truth, robust).rates.sum() > 1.03 * ct.evaluate(truth, naive).rates.sum()
+    assert ct.evaluate(truth, robust).rates.sum() > 1.2 * ct.evaluate(truth, naive).rates.sum()
 
 
 @pytest.mark.parametrize("streams", [1, 2])
