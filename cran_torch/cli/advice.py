@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from ..iteration.scheme import Scheme
 from ..problem import Problem
 from ..slots import squared, sum_by_station
 from ..solution import Solution
@@ -11,7 +12,8 @@ from ..support.modes import evaluating
 from .console import note
 
 # The gain, as a share of the rate, that doubling the iterations would bring at the last slope.
-_STEEP = 0.1
+# Algorithm 1's 50 iterations on the paper's network end at up to 0.1.
+_STEEP = 0.15
 # The share of a user's received power that its candidates may leave out.
 _LEFT_OUT = 0.4
 # A load, a rate or a cluster counts as full from this share on.
@@ -29,18 +31,26 @@ def advise(scheme: Any, problem: Problem, solution: Solution, label: str = "") -
 
 
 def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:
-    if solution.history is None or solution.converged.all():
+    if not isinstance(scheme, Scheme) or solution.converged.all():
         return None
-    rates = solution.history.weighted_sum_rate
-    rates = rates.reshape(-1, rates.shape[-1]).sum(0)
-    done = len(rates) - 1
+    done = int(solution.iterations.max())
     steps = max(1, done // 10)
-    slope = float(rates[-1] / rates[-1 - steps] - 1) / steps
+    if solution.history is not None:
+        before, after = (solution.history.weighted_sum_rate[..., t] for t in (-1 - steps, -1))
+    else:
+        # With no record of the last iterations, the next few show the slope.
+        state = scheme.init(problem, solution.beamformers)
+        state = state.replace(links=state.links & (state.link_power > 0))
+        before = scheme.finish(state).weighted_sum_rate
+        for _ in range(steps):
+            state = scheme.step(state)
+        after = scheme.finish(state).weighted_sum_rate
+    slope = float(after.sum() / before.sum() - 1) / steps
     if not slope * done > _STEEP:
         return None
     return (
         f"the rate was still climbing by {slope:.1%} an iteration at the last of {done}; "
-        "raise --scheme.iterations, or try --scheme.momentum 0.8"
+        "raise --scheme.iterations"
     )
 
 

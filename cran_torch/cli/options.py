@@ -91,9 +91,9 @@ def declare(parser: ArgumentParser, title: str, flags: Flags) -> Any:
     return group
 
 
-def add_output(parser: ArgumentParser) -> Any:
-    """``--out`` and ``--overwrite``."""
-    return declare(parser, "results", _OUTPUT)
+def add_output(parser: ArgumentParser, more: Flags | None = None) -> None:
+    """``--out`` and ``--overwrite``, and the command's own flags for its results."""
+    declare(parser, "results", _OUTPUT | (more or {}))
 
 
 def add_scheme(parser: ArgumentParser) -> None:
@@ -243,7 +243,7 @@ def config_text(options: Namespace, **resolved: Any) -> str:
         if spec and spec["class_path"] == f"cran_torch.{DEFAULT_NETWORK}":
             values["network"] = spec["init_args"]
         values["conjugate"] = values["conjugate"] or None
-    for name in ("channels", "checkpoint"):
+    for name in ("channels", "checkpoint", "beamformers"):
         if values.get(name) is not None:
             values[name] = Path(values[name]).expanduser().absolute()
     values |= resolved | {"out": None, "overwrite": None}

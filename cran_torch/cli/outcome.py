@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..network.hexagonal import HexDrop
 from ..problem import Problem
 from ..report import board, plots
-from ..schemes import Scheme
-from ..slots import squared, sum_by_station
+from ..scoring import evaluate
 from ..solution import Solution
 from ..support import storage
 from ..support.names import VERSION
@@ -22,22 +20,47 @@ FORMAT_VERSION = 1
 
 # In bit/s/Hz. The paper takes a user below this out of the pool.
 _NEGLIGIBLE_RATE = 0.01
+_COUNTING = {
+    "given": "",
+    "truth": "\nDesigned on the estimate, with rates counted on the true channel.",
+    "bound": "\nThe true channel is not known: rates are what can be promised under its error.",
+}
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished solve."""
+    """A finished solve.
 
-    scheme: Scheme
+    Attributes:
+        scheme: What made the design.
+        drop: Where the problem is from.
+        problem: What the scheme was given.
+        truth: The same on the true channel, if that is known and is another.
+        design: What the scheme returned.
+        seconds: The time that it took.
+    """
+
+    scheme: nn.Module
+    drop: Any
     problem: Problem
-    solution: Solution
+    truth: Problem | None
+    design: Solution
     seconds: float
-    bandwidth_mhz: float
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The design, with its rates counted on the true channel where there is one."""
+        return self.design if self.truth is None else evaluate(self.truth, self.design)
+
+    @property
+    def bandwidth_mhz(self) -> float:
+        """Mbps for each bit/s/Hz."""
+        return float(self.drop.bandwidth_mhz)
 
     def summary(self) -> dict[str, Any]:
         """The table's figures. Over a batch they are means, but the fullest BS is that of all."""
         problem, solution, mhz = self.problem, self.solution, self.bandwidth_mhz
-        scheduled = solution.clusters.any(-1)
+        scheduled, noise = solution.clusters.any(-1), solution.quantisation_noise
         return {
             "format_version": FORMAT_VERSION,
             "cran_torch_version": VERSION,
@@ -45,10 +68,13 @@ class Outcome:
             "batch_shape": list(problem.batch_shape),
             "users": problem.channel.shape[-3],
             "base_stations": len(problem.antennas),
+            "streams": problem.streams,
             "bandwidth_mhz": mhz,
+            "counted_on": self._counted_on(),
             "sum_rate_mbps": _mean(solution.rates.sum(-1)) * mhz,
             "air_sum_rate_mbps": _mean(solution.air_rates.sum(-1)) * mhz,
             "weighted_sum_rate_mbps": _mean(solution.weighted_sum_rate) * mhz,
+            "promised_sum_rate_mbps": _mean(self.design.rates.sum(-1)) * mhz,
             "users_scheduled": _mean(scheduled.sum(-1)),
             "users_with_rate": _mean((solution.rates >= _NEGLIGIBLE_RATE).sum(-1)),
             "links_per_user": int(solution.clusters.sum()) / max(1, int(scheduled.sum())),
@@ -56,6 +82,7 @@ class Outcome:
             "fullest_backhaul": _fullest(
                 solution.backhaul_load * mhz, problem.backhaul * mhz, "load_mbps", "limit_mbps"
             ),
+            "quantisation_share": 0.0 if noise is None else _share(noise, solution.power),
             "iterations": _mean(solution.iterations),
             "converged_fraction": _mean(solution.converged),
             "seconds": self.seconds,
@@ -77,6 +104,8 @@ class Outcome:
         }
         if (self.problem.weights != 1).any():
             rows["weighted sum rate"] = rate("weighted_sum_rate_mbps")
+        if self.truth is not None:
+            rows["promised sum rate"] = f"{rate('promised_sum_rate_mbps')}, on the estimate"
         users = f"{_number(figures['users_scheduled'])} of {figures['users']}"
         if figures["users_with_rate"] < figures["users_scheduled"]:
             floor = _NEGLIGIBLE_RATE * self.bandwidth_mhz
@@ -92,18 +121,23 @@ class Outcome:
             "fullest BS's backhaul": (
                 f"{_number(backhaul['load_mbps'])} {within} (BS {backhaul['bs']})"
             ),
-            "iterations": f"{_number(figures['iterations'])} ({ending})",
-            "time": f"{self.seconds:.3f} s",
         }
+        if figures["quantisation_share"]:
+            rows["quantisation noise"] = f"{100 * figures['quantisation_share']:.3g}% of the power"
+        if figures["iterations"]:
+            rows["iterations"] = f"{_number(figures['iterations'])} ({ending})"
+        rows["time"] = f"{self.seconds:.3f} s"
         heading = f"{self._name()}: K = {figures['users']}, L = {figures['base_stations']}, "
+        heading += f"up to {self.problem.streams} streams a user, " * (self.problem.streams > 1)
         heading += self._limits() + (f", means over {samples:,} samples" if samples > 1 else "")
+        heading += _COUNTING[figures["counted_on"]]
         return "\n".join([heading, *(f"  {name:<23}{value}" for name, value in rows.items())])
 
-    def save(
-        self, folder: Path, config: str, drop: HexDrop | None, *, mat: bool, tensorboard: bool
-    ) -> None:
-        """Write the results. Without a ``drop`` the picture is of users against BSs."""
-        arrays, picture = self._arrays(), self._picture(drop)
+    def save(self, folder: Path, config: str, *, mat: bool, tensorboard: bool) -> None:
+        """Write the results. For a drop with no positions the picture is of users against BSs."""
+        arrays, title = self._arrays(), f"{self._name()}\n{self._limits()}"
+        place = self.drop if plots.has_map(self.drop) else self.problem
+        picture = plots.solution_figure(place, self.solution, title)
         storage.save_npz(folder / "solution.npz", arrays)
         storage.save_json(folder / "summary.json", self.summary())
         storage.save_text(folder / "config.yaml", config)
@@ -122,29 +156,25 @@ class Outcome:
 
     def _arrays(self) -> dict[str, Any]:
         arrays = _tensors(self.solution)
-        if self.scheme.history and self.solution.history:
+        if getattr(self.scheme, "history", True) and self.solution.history:
             arrays |= _tensors(self.solution.history, "history_")
+        if self.truth is not None:
+            arrays["promised_rates"] = self.design.rates.numpy(force=True)
         return arrays | {
             "antennas": self.problem.antennas,
             "bandwidth_mhz": self.bandwidth_mhz,
             "format_version": FORMAT_VERSION,
         }
 
-    def _picture(self, drop: HexDrop | None) -> Figure:
-        problem, solution = self.problem, self.solution
-        title = f"{self._name()}\n{self._limits()}"
-        if drop is not None:
-            return plots.cluster_map(drop, solution.clusters, title)
-        first = (0,) * len(problem.batch_shape)
-        link_power = sum_by_station(squared(solution.beamformers[first]), problem.antennas)
-        shares = (link_power / problem.power[first]).where(solution.clusters[first], 0)
-        samples = math.prod(problem.batch_shape)
-        return plots.link_matrix(shares, title + f", first of {samples:,} samples" * (samples > 1))
+    def _counted_on(self) -> str:
+        if self.truth is not None:
+            return "truth"
+        error = self.problem.channel_error
+        return "given" if error is None or not error.any() else "bound"
 
     def _name(self) -> str:
-        clustering = self.scheme.clustering
-        name = type(self.scheme).__name__
-        if clustering is None:
+        name, clustering = type(self.scheme).__name__, getattr(self.scheme, "clustering", None)
+        if not isinstance(clustering, nn.Module):
             return name
         detail = clustering.extra_repr()
         brief = f"({detail})" if 0 < len(detail) <= 40 and "\n" not in detail else ""
@@ -176,6 +206,10 @@ def _fullest(used: Tensor, limit: Tensor, used_key: str, limit_key: str) -> dict
         limit_key: float(limit.flatten()[place]),
         "fraction": float(fractions[place]),
     }
+
+
+def _share(part: Tensor, whole: Tensor) -> float:
+    return float(part.sum() / whole.sum()) if part.any() else 0.0
 
 
 def _mean(values: Tensor) -> float:

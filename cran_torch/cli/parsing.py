@@ -13,10 +13,13 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..config import settings
 from ..config.files import load, read_config
-from ..config.trees import OWN_KEYS, merge
+from ..config.trees import OWN_KEYS, merge, split
 from .manual import Formatter, class_help, nested_keys
 
 Hints = Mapping[str, Any]
+
+# A setting that stands in for others takes them out of the configs before it.
+_REPLACES = {"checkpoint": ["scheme"], "beamformers": ["scheme", "checkpoint", "start_seed"]}
 
 
 def new_parser(prog: str, description: str) -> ArgumentParser:
@@ -61,10 +64,11 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
 
     values: dict[str, Any] = {}
     for layer in [*(_config(path, hints) for path in configs), flags]:
-        if layer.get("checkpoint") is not None:
-            values.pop("scheme", None)
+        for name, replaced in _REPLACES.items():
+            if layer.get(name) is not None:
+                values = {key: value for key, value in values.items() if key not in replaced}
         for name, value in layer.items():
-            values[name] = merge(values.get(name), value, name)
+            values[name] = _overlaid(name, values.get(name), value)
     for name in places:
         if name not in values:
             raise ValueError(f"{name} is missing; see `{parser.prog} --help`")
@@ -73,6 +77,16 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     for name, value in values.items():
         options[name] = settings.checked(name, value, hints[name])
     return options
+
+
+def _overlaid(name: str, old: Any, new: Any) -> Any:
+    if name == "network" and old and isinstance(new, Mapping | str) and split(new, name)[0]:
+        from ..config.specs import named_network
+
+        old = named_network(old)
+    # Elsewhere text names no class: `--schemes WMMSE` takes the place of a config's schemes.
+    names_class = name.endswith(("scheme", "network"))
+    return merge(old, new, name) if names_class or type(old) is type(new) else new
 
 
 def _flags(

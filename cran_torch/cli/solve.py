@@ -1,82 +1,117 @@
 """``cran solve``: the flags, and the order of the work."""
 
+from __future__ import annotations
+
 from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-import cran_torch as ct
-
 from . import options as shared
+from .console import warn
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 RESULTS = ("solution.npz", "solution.mat", "summary.json", "config.yaml", "map.png", "tensorboard")
+
+_SLOT: shared.Flags = {
+    "seed": (int | None, None, "N", "Which drop: the users' places and the shadowing. Default: 0."),
+    "slot": (int | None, None, "N", "Which fading draw of that drop. Default: 0."),
+    "weights": (shared.Numbers | None, None, "X ...", "Each user's in the sum rate. Default: 1."),
+    "start_seed": (int | None, None, "N", "Start from random beams, not from matched filters."),
+}
+_RESULTS: shared.Flags = {
+    "mat": (bool, False, "", "Also write solution.mat."),
+    "tensorboard": (bool, True, "", "Log the iterations. false saves the time and memory."),
+}
+_BEAMS: shared.Flags = {
+    "beamformers": (str | None, None, "FILE", "A .mat or NumPy file, in the root of power's unit."),
+    "beamformers_variable": (str | None, None, "NAME", "Which variable holds the beams."),
+    "beamformers_axes": (
+        str | None,
+        None,
+        "WORDS",
+        'Such as "tx user", with stream, bs and batch words if need be. Default: by their sizes.',
+    ),
+    "scale": (bool, False, "", "Scale beams that pass a power budget down, all by one factor."),
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
-    shared.add_output(parser)
-    parser.add_argument("--mat", type=bool, default=False, help="Also write solution.mat.")
-    parser.add_argument(
-        "--tensorboard",
-        type=bool,
-        default=True,
-        help="Log the iterations. `--tensorboard false` saves the time and memory that takes.",
-    )
-    shared.add_backhaul(parser)
-    parser.add_argument(
-        "--weights",
-        type=shared.Numbers | None,
-        metavar="X ...",
-        help="Each user's weight in the sum rate. Default: 1.",
-    )
-    for name, text in (
-        ("seed", "Which drop: the users' places and the shadowing. Default: 0."),
-        ("slot", "Which fading draw of that drop. Default: 0."),
-        ("start_seed", "Start from random beams with this seed, not from matched filters."),
-    ):
-        parser.add_argument(f"--{name}", type=int | None, metavar="N", help=text)
+    shared.add_output(parser, _RESULTS)
+    shared.add_backhaul(shared.declare(parser, "the slot", _SLOT))
     shared.add_scheme(parser)
+    shared.declare(parser, "or score your own beams", _BEAMS)
     shared.add_network(parser)
 
 
 def run(options: Namespace) -> None:
     """Check everything, solve, and only then put the results in place."""
     shared.check_output(options, RESULTS)
-    if options.channels is not None:
+    resolved: dict[str, Any] = {}
+    if options.channels is None:
+        resolved |= {"seed": options.seed or 0, "slot": options.slot or 0}
+    else:
         shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
         shared.refuse(options, ["slot"], "with --channels, whose samples are all solved")
+    if options.beamformers is None:
+        shared.refuse(options, _BEAMS, "without --beamformers")
+        scheme, resolved["scale"] = shared.scheme(options), None
+    else:
+        shared.refuse(options, ["scheme", "checkpoint", "start_seed"], "with --beamformers")
+        scheme, resolved["scheme"] = None, None
 
+    from ..iteration.starts import random_start
     from ..support.checks import whole_number
     from ..support.storage import staged
-    from . import outcome
-    from .timing import timed_solve
+    from . import advice, beams, outcome, timing
 
-    scheme = shared.scheme(options)
-    source = shared.source(options)
-    resolved = {"backhaul_mbps": shared.backhaul_mbps(options)}
-    if isinstance(source, ct.HexNetwork):
-        seed, slot = options.seed or 0, options.slot or 0
-        drop = source.drop(seed)
-        problem = drop.problem(slot, resolved["backhaul_mbps"], options.weights)
-        resolved |= {"seed": seed, "slot": slot}
-    else:
-        drop, problem = None, source.batch(resolved["backhaul_mbps"], options.weights)
+    resolved["backhaul_mbps"] = shared.backhaul_mbps(options)
+    drop, problem, truth = _slot(options, resolved["backhaul_mbps"])
+    if scheme is None:
+        reading = [options[name] for name in _BEAMS][1:]
+        batch_axes = getattr(drop, "batch_axes", ())
+        scheme = beams.Beams(options.beamformers, problem, *reading, batch_axes)
     start = None
     if options.start_seed is not None:
-        start = ct.random_start(problem, whole_number("start_seed", options.start_seed, 0))
+        start = random_start(problem, whole_number("start_seed", options.start_seed, 0))
     config = shared.config_text(options, **resolved)
 
     folder = shared.output_folder(options, "solve")
     try:
         with staged(folder, replaces=RESULTS) as stage:
-            solution, seconds = timed_solve(scheme, problem, start, record=options.tensorboard)
-            result = outcome.Outcome(scheme, problem, solution, seconds, source.bandwidth_mhz)
-            result.save(stage, config, drop, mat=options.mat, tensorboard=options.tensorboard)
+            design, seconds = timing.timed_solve(scheme, problem, start, options.tensorboard)
+            result = outcome.Outcome(scheme, drop, problem, truth, design, seconds)
+            result.save(stage, config, mat=options.mat, tensorboard=options.tensorboard)
             # Another run may have finished in this folder meanwhile.
             shared.check_output(options, RESULTS)
-    except BaseException:
+    except BaseException as error:
+        if isinstance(error, OSError) and error.filename is None:
+            error.filename = str(folder)
         if options.out is None:
             with suppress(OSError):
                 folder.rmdir()
         raise
     print(result.table())
-    print(f"Results are in {folder}")
+    print(f"Results are in {folder}", flush=True)
+    advice.advise(scheme, problem, design)
+
+
+def _slot(options: Namespace, limits: shared.Numbers) -> tuple[Any, Problem, Problem | None]:
+    """The drop, the problem that the scheme is given, and the true one if that is another."""
+    from ..network.drop import adapted, true_problem
+
+    source, view = shared.source(options), shared.view(options)
+    drop: Any
+    if options.channels is None:
+        drop = adapted(source.drop(options.seed or 0), **view)
+        given = (options.slot or 0, limits, options.weights)
+        problem, truth = drop.problem(*given), true_problem(drop, *given)
+    else:
+        drop = adapted(source, **view)
+        problem, truth = (get(limits, options.weights) for get in (drop.batch, drop.true_batch))
+    if options.ignore_error and truth is None:
+        warn("--ignore_error shows no cost here, as there is no true channel to count rates on")
+    return drop, problem, truth

@@ -2,12 +2,16 @@
 
 import inspect
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 from time import perf_counter
 from typing import Any
 
 import scipy.optimize  # noqa: F401  Loaded now, or the first solve would be timed loading it.
 import torch
 from numba.core import event
+from torch import nn
 from tqdm import tqdm
 
 from ..problem import Problem
@@ -15,6 +19,7 @@ from ..report.board import step_seconds
 from ..schemes import PricedWMMSE, Scheme
 from ..schemes.warming import warm_up
 from ..solution import Solution
+from ..support.modes import seeded
 from .console import warn
 
 _HISTORY_LIMIT_GIB = 1
@@ -39,44 +44,61 @@ class _CompileNotice(event.Listener):
 
 
 def timed_solve(
-    scheme: Scheme, problem: Problem, start: Any, record: bool
+    scheme: nn.Module, problem: Problem, start: Any, record: bool
 ) -> tuple[Solution, float]:
-    """The solution, with a history if ``record``, and the seconds that the solve took."""
-    priced = isinstance(scheme, PricedWMMSE)
-    if priced or scheme.solver == "dual":
-        with event.install_listener("numba:compile", _CompileNotice()):
-            warm_up(priced)
-    asked = scheme.history
-    size_gib = 16 * problem.strength_db.numel() * (scheme.iterations + 1) / 2**30
-    if record and not asked and size_gib > _HISTORY_LIMIT_GIB:
-        warn(f"the iterations are not logged, as their history would take {size_gib:.1f} GiB")
-        record = False
-
+    """The solution, with a history if ``record`` and it iterates, and the seconds that it took."""
+    name = type(scheme).__name__
+    for part in scheme.modules():
+        priced = isinstance(part, PricedWMMSE)
+        if priced or (isinstance(part, Scheme) and part.solver == "dual"):
+            with event.install_listener("numba:compile", _CompileNotice()):
+                warm_up(priced)
+    total = scheme.iterations * len(scheme.starts or [0]) if isinstance(scheme, Scheme) else None
+    bar = tqdm(total=total, desc="Solving", leave=False, disable=None)
     stamps: list[float] = []
-    bar = tqdm(total=scheme.iterations, desc="Solving", leave=False, disable=None)
 
     def progress() -> None:
         bar.update()
         stamps.append(perf_counter())
 
-    # A user's scheme may override forward without these.
-    accepted = inspect.signature(scheme.forward).parameters
-    any_keyword = any(item.kind is item.VAR_KEYWORD for item in accepted.values())
-    extras: dict[str, Any] = {"progress": progress} if any_keyword or "progress" in accepted else {}
-    if start is not None:
-        extras["start"] = start
-    scheme.history = asked or record
-    try:
-        with bar, torch.no_grad():
-            began = perf_counter()
+    extras: dict[str, Any] = {"progress": progress} if _takes(scheme, "progress") else {}
+    with bar, torch.no_grad(), _recording(scheme, problem, record):
+        if start is not None:
+            if not _takes(scheme, "start"):
+                raise ValueError(f"--start_seed does not apply to {name}, which takes no start")
+            extras["start"] = start
+        began = perf_counter()
+        with seeded():
             solution = scheme(problem, **extras)
-            seconds = perf_counter() - began
-    finally:
-        scheme.history = asked
+        seconds = perf_counter() - began
+    if not isinstance(solution, Solution):
+        raise ValueError(
+            f"scheme: expected {name} to return a Solution, got {type(solution).__name__}; "
+            "cran_torch.evaluate(problem, beamformers) makes one"
+        )
 
-    if solution.history is not None and len(stamps) > 1:
+    if solution.history is not None and len(steps := step_seconds(solution.history)[2:]):
         # Between two calls of progress there is one step, and the recording of it.
-        steps = step_seconds(solution.history)[2:]
-        if len(steps) == len(stamps) - 1:
-            seconds -= stamps[-1] - stamps[0] - float(steps.sum())
+        seconds -= max(0, sum(b - a - float(steps.mean()) for a, b in pairwise(stamps)))
     return solution, seconds
+
+
+def _takes(scheme: nn.Module, keyword: str) -> bool:
+    accepted = inspect.signature(scheme.forward).parameters
+    return keyword in accepted or any(item.kind is item.VAR_KEYWORD for item in accepted.values())
+
+
+@contextmanager
+def _recording(scheme: nn.Module, problem: Problem, wanted: bool) -> Iterator[None]:
+    """Turn an iterative scheme's history on for the block, if there is room for it."""
+    if not wanted or not isinstance(scheme, Scheme) or scheme.history:
+        yield
+        return
+    size_gib = 16 * problem.strength_db.numel() * (scheme.iterations + 1) / 2**30
+    scheme.history = size_gib <= _HISTORY_LIMIT_GIB
+    if not scheme.history:
+        warn(f"the iterations are not logged, as their history would take {size_gib:.1f} GiB")
+    try:
+        yield
+    finally:
+        scheme.history = False

@@ -71,10 +71,13 @@ _Dumper.add_multi_representer(Path, lambda dumper, path: dumper.text(str(path)))
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
-    """The settings in a YAML or JSON file, in UTF-8, UTF-16 or UTF-32."""
+    """The settings in a YAML or JSON file, in UTF-8, UTF-16 or UTF-32.
+
+    A path ``configs/...`` that is not there is looked for among the package's own configs.
+    """
     from ..support.storage import check_version
 
-    with Path(path).expanduser().open("rb") as file:
+    with _found(Path(path).expanduser()).open("rb") as file:
         data = file.read(_MOST_BYTES + 1)
     try:
         if len(data) > _MOST_BYTES:
@@ -121,6 +124,16 @@ def load(text: str) -> Any:
     except RecursionError:
         raise ValueError("expected a few levels of keys, got endless nesting") from None
     return values[0]
+
+
+def _found(path: Path) -> Path:
+    if path.parts[:1] == ("configs",) and not path.exists():
+        package = Path(__file__).parents[1]
+        # A wheel has them in the package, and a checkout beside it.
+        shipped = package if (package / "configs").is_dir() else package.parent
+        if (shipped / path).is_file():
+            return shipped / path
+    return path
 
 
 def _decode(data: bytes) -> str:

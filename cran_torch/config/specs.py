@@ -61,6 +61,13 @@ def complete_network(spec: Any, where: str = "network") -> Spec:
     return _complete(find_class(name or DEFAULT_NETWORK, "network", where), given, where)
 
 
+def named_network(spec: Any) -> Any:
+    """``spec`` with the default network's name, if it has none and its keys are that one's."""
+    name, given = split(spec, "network")
+    fits = set(map(fold, given)) <= set(parameters(names.load(DEFAULT_NETWORK)))
+    return merge(DEFAULT_NETWORK, spec) if fits and name is None else spec
+
+
 def build_scheme(spec: Any) -> Any:
     """The scheme that ``spec`` describes. It builds no class that is not an ``nn.Module``."""
     return _build(complete(spec), "scheme")
@@ -219,7 +226,7 @@ def _fits(kind: type, role: str) -> bool:
         return role == "scheme"
     if _is_among(kind, names.CLUSTERINGS):
         return role == "clustering"
-    return not kind.__module__.startswith("torch.")
+    return kind.forward is not nn.Module.forward and not kind.__module__.startswith("torch.")
 
 
 def _is_among(kind: type, public: Mapping[str, str]) -> bool:

@@ -5,11 +5,59 @@ from dataclasses import dataclass
 import pytest
 
 from cran_torch.cli import main
+from cran_torch.report import plots
 
-OWN_CLASSES = """
+OWN_CLASSES = '''
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 import torch
 
 import cran_torch as ct
+
+
+class Matched(torch.nn.Module):
+    def __init__(self, share: float = 1.0):
+        super().__init__()
+        self.share = share
+
+    def forward(self, problem):
+        beams = ct.evaluate(problem, 1e9 * problem.channel[..., 0, :].conj(), scale=True)
+        return ct.evaluate(problem, self.share * beams.beamformers)
+
+
+class Unfinished(torch.nn.Module):
+    pass
+
+
+@dataclass
+class Street:
+    """Users along a street, and one BS at its end.
+
+    Args:
+        users: How many there are.
+        gain_file: A text file with the BS's gain.
+    """
+
+    users: int = 2
+    gain_file: Path | None = None
+
+    def drop(self, seed):
+        gain = 1.0 if self.gain_file is None else float(Path(self.gain_file).read_text())
+        return StreetDrop(gain + seed, np.c_[1 : self.users + 1, np.zeros(self.users)])
+
+
+@dataclass
+class StreetDrop:
+    gain: float
+    user_positions_m: np.ndarray
+    bs_positions_m = np.zeros((1, 2))
+    bandwidth_mhz = 1.0
+
+    def problem(self, slot=0, backhaul_mbps=None, weights=None):
+        channel = self.gain / self.user_positions_m[:, :1, None]
+        return ct.Problem(channel, [1], 1.0, backhaul=backhaul_mbps, weights=weights)
 
 
 class Narrow(ct.DynamicWMMSE):
@@ -44,7 +92,7 @@ class Interrupted(ct.WMMSE):
 class InterruptedInKernel(ct.WMMSE):
     def step(self, state):
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
-"""
+'''
 
 
 @dataclass
@@ -52,6 +100,12 @@ class Run:
     status: int
     out: str
     err: str
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Spares a test the time that saving a picture takes."""
+    monkeypatch.setattr(plots, "save", lambda *_: None)
 
 
 @pytest.fixture

@@ -2,6 +2,8 @@ import codecs
 import json
 import math
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 
 from cran_torch.cli import options as shared
 from cran_torch.cli import solve
+from cran_torch.cli.console import command_line
 from cran_torch.cli.parsing import new_parser, parse
 from cran_torch.config.files import dump_config, load
 
@@ -149,6 +152,56 @@ def test_naming_another_class_drops_the_old_arguments():
     scheme = shared.scheme(options("--scheme.clustering Disjoint", CLEAN))
     assert (type(scheme.clustering).__name__, scheme.tolerance) == ("Disjoint", 1e-10)
     assert shared.scheme_spec(options("--checkpoint a.ckpt", CLEAN)) is None
+
+
+def test_a_network_with_no_class_is_the_papers():
+    hexagonal = "network: {cells: 1, bandwidth_mhz: 5}"
+    assert shared.source(options("--network hexnetwork", hexagonal)).cells == 1
+    read = options("--network CellFreeNetwork --network.aps 3", hexagonal)
+    assert (shared.source(read).aps, shared.source(read).bandwidth_mhz) == (3, 20)
+    assert shared.backhaul_mbps(read) == math.inf
+    assert shared.source(options("--network CellFreeNetwork", "network: {aps: 3}")).aps == 3
+
+
+@pytest.mark.parametrize(
+    ("line", "config", "said"),
+    [
+        ("", "scheme: {init_args: {iterations: 3}}", True),
+        ("--scheme.tolerance 0", "scheme.init_args.iterations: 3", True),
+        ("--scheme WMMSE", "scheme: {init_args: {iterations: 3}}", False),
+        ("--scheme.tolerance 0", "scheme: {iterations: 3}", False),
+    ],
+)
+def test_init_args_with_no_class_are_remarked_on(line, config, said, capsys):
+    assert shared.scheme(options(line, config)).iterations == 3
+    remark = "cran: note: the scheme has init_args but no class_path, so it is DynamicWMMSE\n"
+    assert capsys.readouterr().err == remark * said
+
+
+def test_a_config_in_the_current_folder_comes_before_the_shipped_one():
+    assert options("--config configs/solve/static.yaml").backhaul_mbps == [690, 107]
+    Path("configs/solve").mkdir(parents=True)
+    Path("configs/solve/static.yaml").write_text("backhaul_mbps: 1")
+    assert options("--config configs/solve/static.yaml").backhaul_mbps == 1
+
+
+@pytest.mark.parametrize(
+    ("word", "for_windows"),
+    [
+        ("--out=runs/a-1", "--out=runs/a-1"),
+        ("(user rx=2) tx", '"(user rx=2) tx"'),
+        ("H(1:2,:)&it's", '"H(1:2,:)&it\'s"'),
+        ("runs\\a", "runs\\a"),
+        ("my runs\\", '"my runs\\\\"'),
+        ("$HOME%PATH%", '"$HOME"^%"PATH"^%""'),
+        ("", '""'),
+    ],
+)
+def test_a_printed_command_is_quoted_for_the_shell(word, for_windows):
+    assert command_line([word], windows=True) == for_windows
+    if shutil.which("sh"):
+        line = command_line(["printf", "%s", word], windows=False)
+        assert subprocess.check_output(["sh", "-c", line], text=True) == word
 
 
 def test_every_kind_of_declaration_takes_the_same_road():

@@ -1,5 +1,4 @@
 import json
-import shlex
 from dataclasses import fields
 from pathlib import Path
 
@@ -17,7 +16,9 @@ from cran_torch.config.specs import complete
 from cran_torch.support import storage
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "solve"
-SMALL = "solve --network.cells 1 --network.users_per_cell 6 --scheme.iterations 6"
+TINY = "solve --network.cells 1 --network.users_per_cell 6"
+SMALL = f"{TINY} --scheme.iterations 6"
+QUIET = "--tensorboard false"
 NETWORK = ct.HexNetwork(cells=1, users_per_cell=6)
 
 
@@ -43,7 +44,9 @@ def assert_holds(folder, solution):
 
 
 def test_no_arguments_solves_fig3_and_writes_everything(cran):
-    printed = cran("solve").out
+    run = cran("solve")
+    printed = run.out
+    assert "note" not in run.err
     folder = Path("runs/solve-001")
     solution = ct.DynamicWMMSE(ct.Strongest(8))(ct.HexNetwork().drop(0).problem(0, (245, 70)))
     assert_holds(folder, solution)
@@ -114,7 +117,7 @@ def test_earlier_results_go_only_when_asked_and_after_success(cran, monkeypatch)
 
     with monkeypatch.context() as patch:
         patch.setattr(storage, "save_text", full_disk)
-        assert "No space left" in cran(f"{again} --seed 1", 1).err
+        assert "kept: No space left" in cran(f"{again} --seed 1", 1).err
     assert contents("kept") == before
 
     cran(f"{again} --seed 1")
@@ -176,9 +179,81 @@ def test_a_checkpoint_stands_for_the_scheme(cran):
     assert read_config("learned/config.yaml")["checkpoint"] == str(Path("a.ckpt").absolute())
 
 
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize(
+    ("flags", "scheme"),
+    [
+        ("ZF", ct.ZF()),
+        ("rzf --scheme.clustering Disjoint", ct.RZF(ct.Disjoint())),
+        ("WMMSE --scheme.starts matched rzf", ct.WMMSE(starts=["matched", "rzf"])),
+        ("CompressedWMMSE --scheme.iterations 4", ct.CompressedWMMSE(iterations=4)),
+    ],
+)
+def test_other_schemes_with_two_streams(cran, flags, scheme):
+    printed = cran(f"{TINY} --streams 2 --scheme {flags} --out a").out
+    solution = scheme(NETWORK.drop(0).problem(0, (245, 70)).replace(streams=2))
+    assert_holds("a", solution)
+    assert arrays("a")["beamformers"].shape == (6, 2, 10)
+    assert "up to 2 streams" in printed
+    assert ("iterations" in printed) == isinstance(scheme, ct.Scheme)
+    noise = float(solution.quantisation_noise.sum() / solution.power.sum())
+    assert summary("a")["quantisation_share"] == pytest.approx(noise)
+    assert ("quantisation noise" in printed) == ("Compressed" in flags)
+
+
+def test_own_module_on_own_network(cran, monkeypatch):
+    Path("gain.txt").write_text("3")
+    street = "solve --network own.Street --network.users 1 --network.gain_file gain.txt --seed 1"
+    assert "no backhaul limit" in cran(f"{street} --scheme own.Matched --scheme.share 0.5").out
+    assert arrays("runs/solve-001")["rates"] == pytest.approx(np.log2(1 + (4 * 0.5) ** 2))
+    assert "to return a Solution, got Tensor" in cran(f"{street} --scheme own.Near", 1).err
+    assert "takes no start" in cran(f"{street} --scheme own.Matched --start_seed 1", 1).err
+
+    monkeypatch.chdir("runs")
+    cran("solve --config solve-001/config.yaml --tensorboard false --out again")
+    assert arrays("again")["rates"] == arrays("solve-001")["rates"]
+
+
+@pytest.mark.usefixtures("undrawn")
+@pytest.mark.parametrize("ignore", [False, True])
+def test_a_design_on_the_estimate_is_counted_on_the_truth(cran, ignore):
+    Path("aps.csv").write_text("x,y\n100,100\n300,200\n")
+    printed = cran(
+        "solve --network CellFreeNetwork --network.ap_positions_m aps.csv --network.users 4 "
+        f"--network.pilots 2 --scheme.iterations 4 --ignore_error {ignore} {QUIET} --out a"
+    ).out
+    drop = ct.CellFreeNetwork(ap_positions_m=[[100, 100], [300, 200]], users=4, pilots=2).drop(0)
+    problem = drop.problem().replace(channel_error=None) if ignore else drop.problem()
+    design, truth = ct.DynamicWMMSE(iterations=4)(problem), drop.true_problem()
+    rates = ct.air_rates(truth.channel, design.beamformers, truth.noise)
+    np.testing.assert_allclose(arrays("a")["rates"], rates, atol=1e-9)
+    np.testing.assert_allclose(arrays("a")["promised_rates"], design.rates, atol=1e-9)
+    assert summary("a")["promised_sum_rate_mbps"] == pytest.approx(20 * design.rates.sum())
+    assert "on the true channel" in printed
+    assert "promised sum rate" in printed
+    written = read_config("a/config.yaml")["network"]["init_args"]
+    assert written["ap_positions_m"] == str(Path("aps.csv").absolute())
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_file_with_its_truth_or_its_error(cran):
+    np.savez("h.npz", guess=[[4.0]], real=[[9.0]])
+    line = f"solve --channels h.npz --variable guess --axes 'user tx' --values power {QUIET}"
+    cran(f"{line} --truth real --out truth")
+    assert summary("truth")["sum_rate_mbps"] == pytest.approx(10 * np.log2(10))
+    assert summary("truth")["promised_sum_rate_mbps"] == pytest.approx(10 * np.log2(5))
+    assert "can be promised" in cran(f"{line} --estimation_error 0.2 --out bound").out
+    assert summary("bound")["counted_on"] == "bound"
+    assert summary("bound")["sum_rate_mbps"] < 10 * np.log2(4)
+    assert "no true channel" in cran(f"{line} --estimation_error 0.2 --ignore_error --out a").err
+    assert summary("a")["sum_rate_mbps"] == pytest.approx(10 * np.log2(5))
+
+
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_example_configs_run(cran, path):
-    cran(f"{SMALL} --config {shlex.quote(str(path))} --scheme.iterations 2 --out example")
+    # The current folder has no configs, so this is the package's copy.
+    cran(f"{SMALL} --config configs/solve/{path.name} --scheme.iterations 2 --out example")
     assert summary("example")["sum_rate_mbps"] > 0
 
 
@@ -201,6 +276,19 @@ def test_example_configs_run(cran, path):
         ("--scheme.solver cvx", "cvxpylayers, got 'cvx'"),
         ("--network.cells 3", "cells: expected 1, 7"),
         ("--network.power_dbm 40", "network.power_dbm: expected a list of 2 numbers"),
+        ("--network CellFree", "did you mean CellFreeNetwork?"),
+        ("--network own.Matched", "expected a class with a method drop(seed)"),
+        ("--aps 3", "did you mean --network.aps"),
+        ("--scheme Strongest", "expected an nn.Module from a problem to a Solution"),
+        ("--scheme own.Unfinished", "expected an nn.Module from a problem to a Solution"),
+        ("--scheme.clustering ZF", "expected an nn.Module from a problem to clusters"),
+        ("--scheme ZF --scheme.iterations 3", "unknown ZF setting"),
+        ("--streams 0", "streams: expected a whole number of at least 1"),
+        ("--estimation_error 0.1", "use --network.estimation_error"),
+        ("--scale", "--scale does not apply without --beamformers"),
+        ("--beamformers w.npy --scheme ZF", "--scheme does not apply with --beamformers"),
+        ("--beamformers w.npy", "w.npy: cannot be opened"),
+        ("--config configs/solve/missing.yaml", "configs/solve/missing.yaml: No such file"),
         ("--network 7", "network: expected settings"),
         ("--backhaul_mbps -1", "backhaul_mbps: expected at least 0"),
         ("--backhaul_mbps 1 2 3", "backhaul"),
@@ -238,6 +326,10 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cran, flags, message):
         ("--version", ct.__version__),
         ("solve --help", "--backhaul_mbps"),
         ("solve --network.help", "--network.power_dbm 43 30"),
+        ("solve --network.help", "CellFreeNetwork"),
+        ("solve --network.help cellfreenetwork", "--network.aps 100"),
+        ("solve --network.help own.Street", "--network.users 2\n      How many there are."),
+        ("solve --scheme.help DynamicWMMSE", "--scheme.iterations 50\n      The most iterations."),
         ("solve --scheme.help", "StaticWMMSE"),
         ("solve --scheme.help dynamicwmmse", "--scheme.tau_db -73"),
         ("solve --scheme.help own.Narrow", "--scheme.width 1"),

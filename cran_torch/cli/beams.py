@@ -1,0 +1,160 @@
+"""``--beamformers FILE``: beams read to fit the problem, and scored in place of a scheme."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import torch
+from torch import Tensor, nn
+
+from ..network.files import load_channels
+from ..network.files.formats import MAX_GIB, opened
+from ..network.files.nodes import FileError, Group, brief_list, printable, shape_text
+from ..network.files.selection import select
+from ..network.files.survey import likeliest, survey
+from ..problem import Problem
+from ..scoring import evaluate
+from ..solution import Solution
+from ..support.storage import check_version
+from .console import warn
+from .outcome import FORMAT_VERSION
+
+
+class Beams(nn.Module):
+    """Beams from a file, as a module from their problem to a solution.
+
+    Args:
+        path: Any file that ``load_channels`` reads, or a solution that ``cran solve`` wrote.
+        problem: The problem whose sizes they must have.
+        variable: Which variable holds them.
+        axes: A word for each of its axes. By default the sizes decide.
+        scale: As in :func:`evaluate`.
+        batch_axes: The words for the problem's batch axes.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        problem: Problem,
+        variable: str | None = None,
+        axes: str | None = None,
+        scale: bool = False,
+        batch_axes: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__()
+        self.path, self.scale = printable(path), scale
+        users, *_, transmit = problem.beam_shape
+        batch_axes = batch_axes or ("sample",) * len(problem.batch_shape)
+        sizes = dict(zip(batch_axes, problem.batch_shape, strict=True))
+        sizes |= {"user": users, "stream": problem.streams, "tx": transmit}
+
+        with opened(path, MAX_GIB) as file:
+            ours = {"beamformers", "format_version"} <= file.root.fields.keys()
+            ours = ours and variable in (None, "beamformers")
+            variable = "beamformers" if ours else variable or _only_array(file.root)
+            selection = select(file.root, variable)
+            if len(selection.pieces) > 1:
+                raise FileError(
+                    f"{variable} is {selection.describe()}: pick one with --beamformers_variable, "
+                    "or save the beams as one array"
+                )
+            shape = selection.pieces[0][1].shape
+            words = axes.replace(",", " ").lower().split() if axes else _axes(shape, sizes, ours)
+            stored = _stored(file.root) if ours else {}
+        check_version(path, int(stored.get("format_version", 1)), FORMAT_VERSION)
+        self.compression = stored if stored.get("quantisation_noise", torch.zeros(1)).any() else {}
+
+        # A user's streams stand where a channel has its receive antennas.
+        as_channel = " ".join("rx" if word == "stream" else word for word in words)
+        read = load_channels(path, variable, as_channel or None)
+        self.beams = _fitted(read.channel, read.batch_axes, sizes)
+        self.beams = self.beams.reshape(*problem.batch_shape, *problem.beam_shape)
+        print(f"Beams: {variable} of {self.path}, {shape_text(shape)} [{' '.join(words)}]")
+
+    def forward(self, problem: Problem) -> Solution:
+        """The beams' solution. A stored one of compression keeps its noise and its bits."""
+        design: Tensor | Solution = self.beams
+        if self.compression:
+            plain = evaluate(problem, self.beams, scale=True)
+            load = self.compression["backhaul_load"].reshape(plain.power.shape)
+            if (load > problem.backhaul * (1 + 1e-6)).any():
+                raise ValueError(
+                    f"{self.path} holds compressed signals that need more backhaul than this: "
+                    "give its run's --backhaul_mbps"
+                )
+            noise = self.compression["quantisation_noise"].reshape(*problem.batch_shape, -1)
+            design = replace(
+                plain,
+                beamformers=self.beams,
+                quantisation_noise=noise,
+                shares=torch.zeros_like(problem.strength_db),
+                backhaul_load=load,
+            )
+        try:
+            return evaluate(problem, design, self.scale)
+        except ValueError as error:
+            raise ValueError(str(error).replace("pass scale=True", "add --scale")) from error
+
+
+def _only_array(root: Group) -> str:
+    entries = survey(root)
+    arrays = [entry for entry in entries if entry.size > 1] or [e for e in entries if e.size]
+    if len(arrays) != 1:
+        listed = brief_list([f"{entry.name} ({entry.text})" for entry in likeliest(entries)])
+        raise FileError(f"it holds {listed or 'nothing'}; name one with --beamformers_variable")
+    return arrays[0].name
+
+
+def _stored(root: Group) -> dict[str, Tensor]:
+    """What counts besides the beams in a solution of ``cran solve``."""
+    names = {"format_version", "quantisation_noise", "backhaul_load"} & root.fields.keys()
+    return {name: torch.tensor(select(root, name).pieces[0][1].read()) for name in names}
+
+
+def _axes(shape: tuple[int, ...], sizes: dict[str, int], ours: bool) -> list[str]:
+    """A word for each axis longer than 1, in the order in which the sizes fit."""
+    needed = [word for word, size in sizes.items() if size > 1]
+    found = [size for size in shape if size > 1]
+    orders = [needed] if ours else map(list, permutations(needed))
+    fitting = [order for order in orders if [sizes[word] for word in order] == found]
+    if not fitting:
+        raise FileError(_misfit(shape, sizes))
+    if len(fitting) > 1:
+        other = f'--beamformers_axes "{" ".join(fitting[1])}"'
+        if fitting[0] != needed:
+            raise FileError(f"its axes fit in several orders: name them, as in {other}")
+        warn(
+            f"the beams' axes fit in several orders, and are read as [{' '.join(needed)}]; "
+            f"for another, give {other}"
+        )
+    return fitting[0]
+
+
+def _fitted(beams: Tensor, batch_axes: tuple[str, ...], sizes: dict[str, int]) -> Tensor:
+    """The beams with their batch axes in the problem's order, if their sizes are the problem's."""
+    order = list(sizes)
+    if set(batch_axes) <= set(order):
+        places = sorted(range(len(batch_axes)), key=lambda axis: order.index(batch_axes[axis]))
+        beams = beams.permute(*places, -3, -2, -1)
+    *batch, users, streams, transmit = sizes.values()
+    same_batch = [n for n in beams.shape[:-3] if n > 1] == [n for n in batch if n > 1]
+    if not same_batch or beams.shape[-3:] != (users, streams, transmit):
+        got = dict(zip(("user", "stream", "tx"), beams.shape[-3:], strict=True))
+        named = ", ".join(f"{word} {size}" for word, size in got.items())
+        raise ValueError(
+            f"--beamformers_axes gives {named} and {beams.shape[:-3].numel()} of each, "
+            f"but the problem has {_sizes(sizes)}"
+        )
+    return beams
+
+
+def _misfit(shape: tuple[int, ...], sizes: dict[str, int]) -> str:
+    return (
+        f"expected beams with the axes {_sizes(sizes)}, got {shape_text(shape)}; give the network "
+        "or the channels and the --streams that they were made for, or name their axes with "
+        "--beamformers_axes"
+    )
+
+
+def _sizes(sizes: dict[str, int]) -> str:
+    shown = (f"{word} {n}" for word, n in sizes.items() if n > 1 or word in ("user", "tx"))
+    return f"[{', '.join(shown)}]"

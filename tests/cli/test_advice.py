@@ -1,0 +1,59 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import cran_torch as ct
+from cran_torch.cli.advice import advise
+
+DROP = ct.HexNetwork(cells=1, users_per_cell=12).drop(0)
+LIMITED, FREE = DROP.problem(0, (100, 30)), DROP.problem()
+# Per-antenna limits, written as one BS for each antenna.
+ANTENNAS = ct.Problem(np.random.default_rng(0).normal(size=(1, 1, 64)), [1] * 64, 1.0)
+WORDS = ("climbing", "leave out", "every BS", "no guarantee")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "problem", "expected"),
+    [
+        (ct.DynamicWMMSE(), LIMITED, None),
+        (ct.WMMSE(), FREE, None),
+        (ct.WMMSE(iterations=3), FREE, "climbing"),
+        (ct.DynamicWMMSE(iterations=3), FREE, "climbing"),
+        (ct.DynamicWMMSE(), ANTENNAS, "leave out"),
+        (ct.MRT(ct.Strongest(8)), ANTENNAS, "leave out"),
+        (ct.DynamicWMMSE(ct.Strongest(64)), ANTENNAS, None),
+        (ct.DynamicWMMSE(), ANTENNAS.replace(backhaul=2.0), None),
+        (ct.WMMSE(ct.Strongest(2)), FREE, None),
+        (ct.WMMSE(), LIMITED, "every BS"),
+        (ct.RZF(), LIMITED, "every BS"),
+        (ct.RZF(), DROP.problem(0, 1e4), None),
+        (ct.RZF(ct.Disjoint()), LIMITED, None),
+        (ct.CompressedWMMSE(), LIMITED, None),
+        (ct.WMMSE(), ct.Problem([[[9.0, 1.0]]], [2], 1.0, backhaul=1.0), None),
+        (ct.DynamicWMMSE(min_rate=1.0), LIMITED, "no guarantee"),
+        (ct.WMMSE(min_rate=1.0), ANTENNAS, None),
+        (ct.DynamicWMMSE(), DROP.problem(0, 0), None),
+    ],
+)
+def test_a_note_comes_only_where_it_applies(scheme, problem, expected, capsys):
+    scheme.history = True
+    solution = scheme(problem)
+    for given in (solution, replace(solution, history=None)):
+        advise(scheme, problem, given)
+        lines = capsys.readouterr().err.splitlines()
+        said = [word for line in lines for word in WORDS if word in line]
+        assert said == ([expected] if expected else [])
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_remedy_for_narrow_candidates_reaches_the_closed_form(cran):
+    np.save("h.npy", ANTENNAS.channel[0, 0].numpy())
+    line = "solve --channels h.npy --axes bs --tensorboard false"
+    remedy = cran(line).err.partition("up to ")[2]
+    assert remedy
+    assert not cran(f"{line} {remedy} --out wide").err
+    best = math.log2(1 + torch.linalg.vector_norm(ANTENNAS.channel, 1) ** 2)
+    assert np.load("wide/solution.npz")["rates"] == pytest.approx(best, rel=1e-3)
