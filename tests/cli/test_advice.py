@@ -30,7 +30,7 @@ WORDS = ("climbing", "leave out", "every BS", "no guarantee")
         (ct.WMMSE(), LIMITED, "every BS"),
         (ct.RZF(), LIMITED, "every BS"),
         (ct.RZF(), DROP.problem(0, 1e4), None),
-        (ct.RZF(ct.Disjoint()), LIMITED, None),
+        (ct.RZF(ct.Strongest(2)), LIMITED, None),
         (ct.CompressedWMMSE(), LIMITED, None),
         (ct.WMMSE(), ct.Problem([[[9.0, 1.0]]], [2], 1.0, backhaul=1.0), None),
         (ct.DynamicWMMSE(min_rate=1.0), LIMITED, "no guarantee"),
