@@ -18,6 +18,7 @@ __all__ = ["main"]
 COMMANDS = {
     "solve": "Solve one slot: choose the users, their clusters and their beamformers.",
     "simulate": "Run schemes over many slots and drops, with fair scheduling.",
+    "sweep": "Plot a rate against one setting, for several schemes and drops.",
     "train": "Learn a scheme's parameters through its unrolled iterations.",
     "inspect": "List the variables of a channel file, and the command that reads it.",
 }
