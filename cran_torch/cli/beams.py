@@ -1,5 +1,6 @@
 """``--beamformers FILE``: beams read to fit the problem, and scored in place of a scheme."""
 
+import re
 from dataclasses import replace
 from itertools import permutations
 
@@ -10,7 +11,7 @@ from ..network.files import load_channels
 from ..network.files.formats import MAX_GIB, opened
 from ..network.files.nodes import FileError, Group, brief_list, printable, shape_text
 from ..network.files.selection import select
-from ..network.files.survey import likeliest, survey
+from ..network.files.survey import survey
 from ..problem import Problem
 from ..scoring import evaluate
 from ..solution import Solution
@@ -57,18 +58,16 @@ class Beams(nn.Module):
                     f"{variable} is {selection.describe()}: pick one with --beamformers_variable, "
                     "or save the beams as one array"
                 )
-            shape = selection.pieces[0][1].shape
-            words = axes.replace(",", " ").lower().split() if axes else _axes(shape, sizes, ours)
+            axes = axes or " ".join(_axes(selection.shape, sizes, ours))
             stored = _stored(file.root) if ours else {}
         check_version(path, int(stored.get("format_version", 1)), FORMAT_VERSION)
         self.compression = stored if stored.get("quantisation_noise", torch.zeros(1)).any() else {}
 
         # A user's streams stand where a channel has its receive antennas.
-        as_channel = " ".join("rx" if word == "stream" else word for word in words)
-        read = load_channels(path, variable, as_channel or None)
+        read = load_channels(path, variable, re.sub(r"(?i)\bstreams?\b", "rx", axes) or None)
         self.beams = _fitted(read.channel, read.batch_axes, sizes)
         self.beams = self.beams.reshape(*problem.batch_shape, *problem.beam_shape)
-        print(f"Beams: {variable} of {self.path}, {shape_text(shape)} [{' '.join(words)}]")
+        print(f"Beams: {variable} of {self.path}, {selection.describe()} [{axes}]")
 
     def forward(self, problem: Problem) -> Solution:
         """The beams' solution. A stored one of compression keeps its noise and its bits."""
@@ -99,7 +98,7 @@ def _only_array(root: Group) -> str:
     entries = survey(root)
     arrays = [entry for entry in entries if entry.size > 1] or [e for e in entries if e.size]
     if len(arrays) != 1:
-        listed = brief_list([f"{entry.name} ({entry.text})" for entry in likeliest(entries)])
+        listed = brief_list([f"{entry.name} ({entry.text})" for entry in entries])
         raise FileError(f"it holds {listed or 'nothing'}; name one with --beamformers_variable")
     return arrays[0].name
 
@@ -117,7 +116,11 @@ def _axes(shape: tuple[int, ...], sizes: dict[str, int], ours: bool) -> list[str
     orders = [needed] if ours else map(list, permutations(needed))
     fitting = [order for order in orders if [sizes[word] for word in order] == found]
     if not fitting:
-        raise FileError(_misfit(shape, sizes))
+        raise FileError(
+            f"expected beams with the axes {_sizes(sizes)}, got {shape_text(shape)}; give the "
+            "network or the channels and the --streams that they were made for, or name their "
+            "axes with --beamformers_axes"
+        )
     if len(fitting) > 1:
         other = f'--beamformers_axes "{" ".join(fitting[1])}"'
         if fitting[0] != needed:
@@ -131,28 +134,18 @@ def _axes(shape: tuple[int, ...], sizes: dict[str, int], ours: bool) -> list[str
 
 def _fitted(beams: Tensor, batch_axes: tuple[str, ...], sizes: dict[str, int]) -> Tensor:
     """The beams with their batch axes in the problem's order, if their sizes are the problem's."""
-    order = list(sizes)
+    order, shape = list(sizes), beams.shape
     if set(batch_axes) <= set(order):
         places = sorted(range(len(batch_axes)), key=lambda axis: order.index(batch_axes[axis]))
         beams = beams.permute(*places, -3, -2, -1)
     *batch, users, streams, transmit = sizes.values()
     same_batch = [n for n in beams.shape[:-3] if n > 1] == [n for n in batch if n > 1]
     if not same_batch or beams.shape[-3:] != (users, streams, transmit):
-        got = dict(zip(("user", "stream", "tx"), beams.shape[-3:], strict=True))
-        named = ", ".join(f"{word} {size}" for word, size in got.items())
+        got = dict(zip((*batch_axes, "user", "stream", "tx"), shape, strict=True))
         raise ValueError(
-            f"--beamformers_axes gives {named} and {beams.shape[:-3].numel()} of each, "
-            f"but the problem has {_sizes(sizes)}"
+            f"--beamformers_axes gives {_sizes(got)}, but the problem has {_sizes(sizes)}"
         )
     return beams
-
-
-def _misfit(shape: tuple[int, ...], sizes: dict[str, int]) -> str:
-    return (
-        f"expected beams with the axes {_sizes(sizes)}, got {shape_text(shape)}; give the network "
-        "or the channels and the --streams that they were made for, or name their axes with "
-        "--beamformers_axes"
-    )
 
 
 def _sizes(sizes: dict[str, int]) -> str:

@@ -80,7 +80,7 @@ _LEVELS: Flags = {
     "estimation_error": (float | None, None, "SHARE", "Its variance over each link's mean gain."),
     "unrelated": (bool, False, "", "Samples are different deployments: rank BSs in each alone."),
 }
-CHANNEL_FLAGS = (*_READING, *_LEVELS)
+CHANNEL_FLAGS = _READING | _LEVELS
 
 
 def declare(parser: ArgumentParser, title: str, flags: Flags) -> Any:
@@ -104,7 +104,7 @@ def add_scheme(parser: ArgumentParser) -> None:
 def add_network(parser: ArgumentParser) -> None:
     """``--network`` with its dotted settings, the view, and ``--channels`` with its flags."""
     declare(parser, "network", _NETWORK)
-    declare(parser, "or your own channels (see `cran inspect FILE`)", _FILE | _READING | _LEVELS)
+    declare(parser, "or your own channels (see `cran inspect FILE`)", _FILE | CHANNEL_FLAGS)
 
 
 def add_backhaul(group: Any) -> None:

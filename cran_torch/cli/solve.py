@@ -66,14 +66,15 @@ def run(options: Namespace) -> None:
     from ..iteration.starts import random_start
     from ..support.checks import whole_number
     from ..support.storage import staged
-    from . import advice, beams, outcome, timing
+    from . import advice, outcome, timing
 
     resolved["backhaul_mbps"] = shared.backhaul_mbps(options)
     drop, problem, truth = _slot(options, resolved["backhaul_mbps"])
     if scheme is None:
-        reading = [options[name] for name in _BEAMS][1:]
-        batch_axes = getattr(drop, "batch_axes", ())
-        scheme = beams.Beams(options.beamformers, problem, *reading, batch_axes)
+        from .beams import Beams
+
+        reading = (options.beamformers_variable, options.beamformers_axes, options.scale)
+        scheme = Beams(options.beamformers, problem, *reading, getattr(drop, "batch_axes", ()))
     start = None
     if options.start_seed is not None:
         start = random_start(problem, whole_number("start_seed", options.start_seed, 0))

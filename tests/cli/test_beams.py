@@ -73,7 +73,7 @@ def test_beams_over_the_budget_need_scale(cran):
     ("contents", "flags", "message"),
     [
         ({"W": np.ones((3, 5))}, "", "axes [user 3, tx 4], got 3 x 5"),
-        ({"W": np.ones((3, 4))}, "--beamformers_axes 'tx user'", "gives user 4"),
+        ({"W": np.ones((3, 4))}, "--beamformers_axes 'tx user'", "gives [user 4, tx 3]"),
         ({"W": np.ones((3, 4))}, "--beamformers_variable V", "has no 'V'"),
         ({"W": np.full((3, 4), np.nan)}, "", "beamformers"),
         ({"V": np.ones((3, 4)), "W": np.ones((3, 4))}, "", "--beamformers_variable"),
