@@ -110,7 +110,7 @@ def _stored(root: Group) -> dict[str, Tensor]:
 
 
 def _axes(shape: tuple[int, ...], sizes: dict[str, int], ours: bool) -> list[str]:
-    """A word for each axis longer than 1, in the order in which the sizes fit."""
+    """A word for each axis, in the order in which the sizes fit."""
     needed = [word for word, size in sizes.items() if size > 1]
     found = [size for size in shape if size > 1]
     orders = [needed] if ours else map(list, permutations(needed))
@@ -129,19 +129,19 @@ def _axes(shape: tuple[int, ...], sizes: dict[str, int], ours: bool) -> list[str
             f"the beams' axes fit in several orders, and are read as [{' '.join(needed)}]; "
             f"for another, give {other}"
         )
-    return fitting[0]
+    words = iter(fitting[0])
+    return [next(words) if n > 1 else f"unit{axis}" for axis, n in enumerate(shape) if needed]
 
 
 def _fitted(beams: Tensor, batch_axes: tuple[str, ...], sizes: dict[str, int]) -> Tensor:
     """The beams with their batch axes in the problem's order, if their sizes are the problem's."""
-    order, shape = list(sizes), beams.shape
-    if set(batch_axes) <= set(order):
-        places = sorted(range(len(batch_axes)), key=lambda axis: order.index(batch_axes[axis]))
-        beams = beams.permute(*places, -3, -2, -1)
-    *batch, users, streams, transmit = sizes.values()
-    same_batch = [n for n in beams.shape[:-3] if n > 1] == [n for n in batch if n > 1]
-    if not same_batch or beams.shape[-3:] != (users, streams, transmit):
-        got = dict(zip((*batch_axes, "user", "stream", "tx"), shape, strict=True))
+    got = dict(zip((*batch_axes, "user", "stream", "tx"), beams.shape, strict=True))
+    words, needed = ([word for word, n in each.items() if n > 1] for each in (got, sizes))
+    beams = beams.squeeze()
+    if set(words) == set(needed):
+        beams = beams.permute([words.index(word) for word in needed])
+    roles_fit = all(got[word] == sizes[word] for word in ("user", "stream", "tx"))
+    if not roles_fit or list(beams.shape) != [sizes[word] for word in needed]:
         raise ValueError(
             f"--beamformers_axes gives {_sizes(got)}, but the problem has {_sizes(sizes)}"
         )

@@ -52,9 +52,9 @@ def test_axes_of_one_size_are_never_taken_in_silence(cran):
     np.save("w.npy", beams)
     assert "read as [drop slot user tx]" in cran(line).err
     np.testing.assert_allclose(rates(), expected)
-    np.save("w.npy", beams.T)
+    np.save("w.npy", beams.T[:, None])
     assert "several orders: name them" in cran(line, 1).err
-    assert not cran(f"{line} --beamformers_axes 'tx user slot drop'").err
+    assert not cran(f"{line} --beamformers_axes 'tx stream user slot drop'").err
     np.testing.assert_allclose(rates(), expected)
 
 
@@ -75,7 +75,7 @@ def test_beams_over_the_budget_need_scale(cran):
         ({"W": np.ones((3, 5))}, "", "axes [user 3, tx 4], got 3 x 5"),
         ({"W": np.ones((3, 4))}, "--beamformers_axes 'tx user'", "gives [user 4, tx 3]"),
         ({"W": np.ones((3, 4))}, "--beamformers_variable V", "has no 'V'"),
-        ({"W": np.full((3, 4), np.nan)}, "", "beamformers"),
+        ({"W": np.full((3, 4), np.nan)}, "", "got nan at W[0,0]"),
         ({"V": np.ones((3, 4)), "W": np.ones((3, 4))}, "", "--beamformers_variable"),
         ({"beamformers": np.zeros((3, 4)), "format_version": 2}, "", "upgrade cran-torch"),
     ],
