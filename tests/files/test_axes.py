@@ -80,6 +80,13 @@ def test_antennas_split_the_tx_axis(tmp_path):
     assert ct.load_channels(path, None, "user tx", np.uint8([4, 2])).antennas == (4, 2)
 
 
+@pytest.mark.parametrize("count", [2, [2]])
+def test_one_count_stands_for_equal_bss(tmp_path, count):
+    path = write(tmp_path, "npy", H=draw(3, 100))
+    assert ct.load_channels(path, None, "user tx", count).antennas == (2,) * 50
+    assert ct.load_channels(path, None, "user (bs=50 tx)", count).antennas == (2,) * 50
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -90,6 +97,8 @@ def test_antennas_split_the_tx_axis(tmp_path):
         ({"axes": "3 2 6"}, "expected a word for each axis"),
         ({"axes": "user part tx"}, "complex already"),
         ({"axes": "user rx tx", "antennas": [2, 2]}, r"sum of 6 .* got \[2, 2\] with a sum of 4"),
+        ({"axes": "user rx tx", "antennas": 4}, "one count that divides it"),
+        ({"axes": "user bs tx", "antennas": 3}, r"bs axis gives \[6, 6\], got \[3\]"),
         ({"axes": "user rx tx", "antennas": [6, 0]}, "antennas: expected whole numbers"),
         ({"axes": "user bs tx", "antennas": [8, 4]}, r"bs axis gives \[6, 6\], got \[8, 4\]"),
         ({"axes": "user rx tx", "join": "bs"}, "leave --join out"),

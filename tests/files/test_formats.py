@@ -1,5 +1,8 @@
 """Every format gives back the numbers that were saved."""
 
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import h5py
@@ -149,6 +152,45 @@ def test_hdf5_groups_and_links_within_the_file(tmp_path):
         )
     with pytest.raises(ValueError, match="could be any of"):
         ct.load_channels(tmp_path / "h.h5", axes="rx tx")
+
+
+ZSTANDARD = """
+import sys
+import h5py, hdf5plugin, numpy as np
+with h5py.File(sys.argv[1], "w") as file:
+    file.create_dataset("H", data=np.arange(600.0).reshape(20, 30), **hdf5plugin.Zstd())
+"""
+
+
+def test_an_hdf5_filter_is_named_or_taken_from_hdf5plugin(tmp_path, monkeypatch):
+    # Another process writes it, since importing hdf5plugin registers its filters for good.
+    subprocess.run([sys.executable, "-c", ZSTANDARD, tmp_path / "h.h5"], check=True)
+    if not h5py.h5z.filter_avail(32015):
+        with monkeypatch.context() as patch:
+            patch.setitem(sys.modules, "hdf5plugin", None)
+            with pytest.raises(ValueError, match=r"filter Zstandard .*pip install hdf5plugin"):
+                ct.load_channels(tmp_path / "h.h5", axes="user tx")
+    found = ct.load_channels(tmp_path / "h.h5", axes="user tx")
+    assert_array_equal(found.channel.ravel(), np.arange(600))
+
+
+def test_a_filter_that_nobody_has_is_not_called_damage(tmp_path):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        data = file.create_dataset("H", (4,), float, compression=300, allow_unknown_filter=True)
+        data.id.write_direct_chunk((0,), bytes(20))
+    with pytest.raises(ValueError, match=r"/H is packed with the HDF5 filter \(300\)"):
+        ct.load_channels(tmp_path / "h.h5", axes="tx")
+
+
+@pytest.mark.filterwarnings("error")
+def test_npy_from_python_2(tmp_path):
+    header = b"{'descr': '<c16', 'fortran_order': False, 'shape': (2L, 3L), }".ljust(69) + b"\n"
+    content = b"\x93NUMPY\x01\x00\x46\x00" + header + draw(2, 3).tobytes()
+    (tmp_path / "h.npy").write_bytes(content)
+    with zipfile.ZipFile(tmp_path / "h.npz", "w") as archive:
+        archive.writestr("H.npy", content)
+    for name in ("h.npy", "h.npz"):
+        assert_array_equal(ct.load_channels(tmp_path / name, axes="rx tx").channel[0], draw(2, 3))
 
 
 def test_save_mat_as_scipy_reads_it(tmp_path):

@@ -66,6 +66,7 @@ def test_deepmimo_matlab(tmp_path, kind, stations):
     path = write(tmp_path, kind, DeepMIMO_dataset=cells((1, stations), dataset), other=draw(2, 2))
     found = ct.load_channels(path, preset="deepmimo-matlab")
     assert found.antennas == (4,) * stations
+    assert "two ways" not in found.source
     assert_array_equal(found.channel[4, 2, :, -4:], links[-1, 2, :, :, 4])
 
 
@@ -76,3 +77,17 @@ def test_quadriga_with_one_snapshot(tmp_path, users, stations):
     found = ct.load_channels(path, preset="quadriga")
     assert found.channel.shape == (5, 1, users, 2, 4 * stations)
     assert_array_equal(found.channel[3, 0, 0, :, -4:], links[stations - 1, :, :, 3])
+
+
+def test_deepmimo_cells_of_two_axes_can_be_read_two_ways(tmp_path):
+    links = draw(3, 8, 4)
+    users = cells((1, 3), [{"channel": h, "loc": np.ones((1, 3))} for h in links])
+    path = write(tmp_path, "mat7", DeepMIMO_dataset=cells((1, 1), [{"user": users}]))
+    later = ct.load_channels(path, preset="deepmimo-matlab")
+    assert_array_equal(later.channel[0], links)
+    assert "two ways" in later.source
+    assert "--preset deepmimo-v1" in later.source
+    first = ct.load_channels(path, preset="deepmimo-v1")
+    assert_array_equal(first.channel[3, :, 0], links[..., 3])
+    some = ct.load_channels(path, "DeepMIMO_dataset{:}.user{2:3}.channel", preset="deepmimo-v1")
+    assert_array_equal(some.channel, first.channel[:, 1:])
