@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from ..rates import NOISE_IN_ROUNDINGS
 from ..support.cholesky import factorise, substitute, triangle
-from ..support.lanes import WIDTH, buffer, inner, kernel, load, splat, store
+from ..support.compiling import kernel
+from ..support.lanes import WIDTH, buffer, inner, load, splat, store
 
 _LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 

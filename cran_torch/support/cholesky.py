@@ -7,7 +7,8 @@ holds the reciprocals of its diagonal. A vector starts at entry ``at`` of its bu
 import numpy as np
 from numpy.typing import NDArray
 
-from .lanes import inner, inverse_root, leaf, load, scaled, splat, store
+from .compiling import leaf
+from .lanes import inner, inverse_root, load, scaled, splat, store
 
 
 @leaf

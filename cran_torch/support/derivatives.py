@@ -47,7 +47,7 @@ class FirstOrder(torch.autograd.Function):
     """A function whose gradient raises when it is differentiated, by whatever route.
 
     A subclass defines ``gradients`` in place of ``backward``, and saves its tensor inputs or an
-    output. torch's ``once_differentiable`` ties the error to neither, so ``autograd.grad`` skips it.
+    output. torch's ``once_differentiable`` ties the error to neither: ``autograd.grad`` skips it.
     """
 
     @staticmethod

@@ -3,9 +3,6 @@
 The users' matrices are too small for LAPACK to be quick, so the kernels work on eight at once in
 SIMD registers. LLVM splits the vectors to suit the processor. In memory a run of such values is a
 C-ordered float64 array ``[n, 2, WIDTH]``: real parts, then imaginary parts.
-
-numba's cache does not see across files. After editing a kernel module, delete this folder's
-``__pycache__``.
 """
 
 import operator
@@ -14,10 +11,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
+
+from .compiling import Decorator, kernel
 
 WIDTH = 8
 
@@ -25,15 +24,6 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _FUSE = ("contract",)
 
-Decorator = Callable[[Callable[..., Any]], Any]
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
-_LEAF_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False, "forceinline": True}
-kernel: Decorator = njit(**_OPTIONS)
-# For code that allocates nothing. On small problems, counting references and passing arrays cost
-# more than the maths.
-leaf: Decorator = njit(**_LEAF_OPTIONS)
-# A leaf whose sums may be reordered, so that they vectorise.
-summing: Decorator = njit(fastmath={"reassoc", "contract"}, **_LEAF_OPTIONS)
 # Callers leave out the first argument of such a function, which numba supplies.
 _primitive: Decorator = intrinsic
 

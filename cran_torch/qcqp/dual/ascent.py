@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.lanes import buffer, kernel, leaf, load, scaled, splat, store
+from ...support.compiling import kernel, leaf
+from ...support.lanes import buffer, load, scaled, splat, store
 from .blocks import Blocks, exchange, pack
 from .lagrangian import hessian, link_prices, minimise, solve_again, usage
 from .newton import bounded_step, solve_free

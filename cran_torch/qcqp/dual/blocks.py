@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support.cholesky import triangle
-from ...support.lanes import WIDTH, buffer, inner, kernel, leaf, load, splat, store
+from ...support.compiling import kernel, leaf
+from ...support.lanes import WIDTH, buffer, inner, load, splat, store
 
 
 class Blocks(NamedTuple):

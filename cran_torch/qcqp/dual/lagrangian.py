@@ -3,7 +3,8 @@
 from numpy.typing import NDArray
 
 from ...support.cholesky import factorise, forward, substitute, triangle
-from ...support.lanes import WIDTH, inner, leaf, load, splat, store
+from ...support.compiling import leaf
+from ...support.lanes import WIDTH, inner, load, splat, store
 from .blocks import Blocks
 from .refinement import nearly_singular, refine
 from .room import Room

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.lanes import leaf, summing
+from ...support.compiling import leaf, summing
 from .room import Room
 from .settings import DAMPING, NEGLIGIBLE, PIVOTS
 

@@ -7,7 +7,8 @@ The solve leaves rounding over the ridge in A's null space. Written as
 from numpy.typing import NDArray
 
 from ...support.cholesky import substitute, triangle
-from ...support.lanes import WIDTH, inner, leaf, load, scaled, splat, store
+from ...support.compiling import leaf
+from ...support.lanes import WIDTH, inner, load, scaled, splat, store
 from .blocks import Blocks
 from .room import Room
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.lanes import buffer, kernel
+from ...support.compiling import kernel
+from ...support.lanes import buffer
 
 
 class Room(NamedTuple):

@@ -8,7 +8,7 @@ triangle is kept.
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.lanes import kernel, leaf, summing
+from ...support.compiling import kernel, leaf, summing
 
 # A link that costs this many times the user's weight leaves it nothing, and is not tried.
 _TOO_DEAR = 1.3
