@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -44,6 +45,11 @@ def python(*words, **options):
     return done
 
 
+def package_files(site):
+    found = (x for x in (site / "cran_torch").rglob("*") if "__pycache__" not in x.parts)
+    return {x.relative_to(site): x.read_bytes() for x in found if x.is_file()}
+
+
 def test_help_loads_no_heavy_library(tmp_path):
     for words in (["--help"], ["solve", "--help"], ["train", "--help"]):
         done = python("-X", "importtime", "-m", "cran_torch", *words, cwd=tmp_path)
@@ -69,6 +75,20 @@ def test_the_wheel_has_the_weights_the_configs_and_every_other_file(site):
         names = [x.relative_to(ROOT / source) for x in files if not x.name.startswith(".")]
         assert len(names) > 20
         assert [name for name in names if not (site / shipped / name).is_file()] == []
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_a_git_url_installs_the_files_of_the_wheel(site, tmp_path):
+    """A clone lacks whatever .gitignore hides, which might be the weights."""
+    origin, target = tmp_path / "origin", tmp_path / "site"
+    git = ["git", f"--git-dir={origin}", "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    subprocess.run([*git, "init", "--bare"], check=True)
+    for words in (["add", "."], ["commit", "--quiet", "--no-gpg-sign", "--message=All"]):
+        subprocess.run([*git, f"--work-tree={ROOT}", *words], cwd=ROOT, check=True)
+    alone = ["--no-index", "--no-deps", "--no-build-isolation", "--no-compile", "--no-cache-dir"]
+    python("-m", "pip", "install", *alone, "--target", target, f"git+{origin.as_uri()}")
+    assert package_files(target) == package_files(site)
+    assert list(target.glob("*/cran")) + list(target.glob("*/cran.exe"))
 
 
 def test_the_readmes_commands_run_from_the_wheel_outside_the_checkout(site, tmp_path):
