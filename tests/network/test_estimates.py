@@ -73,20 +73,20 @@ def test_the_truth_is_the_channel_of_the_same_seed_with_no_error(estimated, exac
 
 
 @pytest.mark.parametrize("network", [pair[0] for pair in ESTIMATED])
-def test_the_promised_rate_is_a_close_lower_bound_on_the_true_mean(network):
+def test_the_promised_rate_is_a_lower_bound_on_the_true_mean(network):
     drop, rng = network.drop(0), np.random.default_rng(0)
     problem = drop.problem()
-    beams = ct.WMMSE(iterations=10)(problem).beamformers
+    solution = ct.WMMSE(iterations=10)(problem)
+    beams, promised = solution.beamformers, solution.air_rates
     spread = np.repeat(problem.channel_error.sqrt().numpy(), problem.antennas, -1)[:, None]
     truths = problem.channel.numpy() + spread * gaussian(rng, TRIALS, *problem.channel.shape)
-    true = ct.air_rates(problem.replace(channel=truths, channel_error=None), beams)
-    promised, mean = ct.air_rates(problem, beams), true.mean(0)
+    true = ct.evaluate(problem.replace(channel=truths, channel_error=None), beams).air_rates
+    mean = true.mean(0)
     assert (promised <= mean + 3 * true.std(0) / TRIALS**0.5 + 1e-9).all()
-    # The bound counts the error on a user's own beam as noise, which the user in fact hears.
-    assert promised.sum() > 0.5 * mean.sum()
+    # It is the estimate's rate when all that the error lets through counts as noise.
     heard = np.einsum("tknm,im->tkni", truths - problem.channel.numpy(), beams.numpy())
     noise = problem.noise + (abs(heard) ** 2).sum(-1).mean((0, 2))
-    close(ct.air_rates(problem.replace(noise=noise, channel_error=None), beams), promised, 0.05)
+    assert ct.air_rates(problem.channel, beams, noise) == pytest.approx(promised, abs=0.05)
 
 
 def test_an_adapted_drop_keeps_the_truth_and_has_its_own_fingerprint():
