@@ -12,7 +12,7 @@ from ..simulation import Curves, Simulation
 from ..simulation.stored import Results, summarise, text_table
 from ..support.checks import brief
 from . import plots
-from .curves import curves_figure
+from .curves import add_legend, curves_figure
 
 __all__ = ["mean_and_deviation", "rate_figure", "results_figure", "table", "utility_figure"]
 
@@ -103,12 +103,12 @@ def _band(axes: Any, x: NDArray, by_drop: Sequence[NDArray], index: int, step: A
 
 
 def _legend(axes: Any, lines: list[Any], results: Results) -> None:
-    labels = [plots.plain(label) for label in results]
+    named = {line: label for line, label in zip(lines, results, strict=True) if label}
     if axes.collections:
-        lines = [*lines, axes.fill_between([], [], color="#666666", alpha=0.2, lw=0)]
-        labels.append("± 1 standard deviation over the drops")
-    if named := [(line, label) for line, label in zip(lines, labels, strict=True) if label]:
-        axes.legend(*zip(*named, strict=True), loc="lower right", fontsize=9)
+        band = axes.fill_between([], [], color="#666666", alpha=0.2, lw=0)
+        named[band] = "± 1 standard deviation over drops"
+    if named:
+        add_legend(axes.figure, list(named), named.values(), "outside lower center")
 
 
 def _rounded(value: float) -> str:

@@ -1,7 +1,8 @@
 """A sweep's figure, sized for one column of a paper."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ from ..simulation.curves import Curves, value_text
 from ..support.storage import StrPath
 from . import plots
 
-__all__ = ["curves_figure", "draw_curves", "save_curves"]
+__all__ = ["add_legend", "curves_figure", "draw_curves", "save_curves"]
 
 FILES = ("sweep.csv", "sweep.png", "sweep.pdf")
 
 _MARKERS, _DASHES = "osD^vP<>X*h", ("-", "--", "-.", ":")
+_LETTERS_PER_INCH, _HANDLE_LETTERS = 13.7, 8
 # By the end of a setting's name. The first that fits counts.
 _UNITS = {
     "_dbm_per_hz": "dBm/Hz",
@@ -59,20 +61,23 @@ def save_curves(curves: Curves, folder: StrPath) -> None:
 
 def curves_figure(curves: Curves) -> Figure:
     """The mean of each scheme, with bars for its 95% interval."""
-    labels = list(curves.results)
-    columns = min(4, max(1, 60 // (8 + max(map(len, labels)))))
-    figure, axes = plots.new_axes("", "", size=(4.4, 3.2 + 0.2 * math.ceil(len(labels) / columns)))
-    lines = draw_curves(axes, curves)
-    figure.legend(
-        lines,
-        [plots.plain(label) for label in labels],
-        loc="outside upper center",
-        ncols=columns,
-        frameon=False,
-        fontsize=9,
-        handlelength=2.8,
-    )
+    figure, axes = plots.new_axes("", "", size=(4.4, 3.2))
+    add_legend(figure, draw_curves(axes, curves), curves.results, "outside upper center")
     return figure
+
+
+def add_legend(figure: Figure, lines: Sequence[Any], labels: Iterable[str], place: Any) -> None:
+    """Grow the figure by a legend, in as many columns as fit. It hides no curve."""
+    room = int(_LETTERS_PER_INCH * figure.get_figwidth())
+    texts = [textwrap.wrap(label, room - _HANDLE_LETTERS) or [""] for label in labels]
+    widest = max(len(row) for text in texts for row in text)
+    columns = min(4, room // (widest + _HANDLE_LETTERS))
+    rows = math.ceil(sum(map(len, texts)) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.2 * rows)
+    shown = [plots.plain("\n".join(text)) for text in texts]
+    figure.legend(
+        lines, shown, loc=place, ncols=columns, frameon=False, fontsize=9, handlelength=2.8
+    )
 
 
 def draw_curves(axes: Axes, curves: Curves) -> list[Any]:
