@@ -70,7 +70,7 @@ def _drops(options: Namespace, cases: int, settings: Settings) -> dict[int, Any]
     source = shared.source(options)
     if hasattr(source, "drop"):
         first, count = comparing.whole(options, "seed", 0), comparing.whole(options, "drops", 1)
-        check_grid(source.drop(first), count, cases, settings)
+        check_grid(source.drop(first), count, cases, settings, to_draw=count)
         return {seed: source.drop(seed) for seed in range(first, first + count)}
     comparing.say_samples(source, settings)
     return {0: source}

@@ -20,7 +20,7 @@ from ..support.modes import seeded
 from .result import to_arrays
 from .simulator import Settings, check_room, check_scheme, first_problem, result_bytes, simulate
 
-# About what a shard holds beside its arrays: its job, its config and its share of the drop.
+# About what a shard holds beside its arrays: its job and its config.
 _SHARD_BYTES = 2**14
 
 
@@ -82,12 +82,14 @@ def settings_of(case: Case, settings: Settings) -> Settings:
     return replace(settings, ignore_error=case.ignore_error or settings.ignore_error)
 
 
-def check_grid(drop: Drop, drops: int, cases: int, settings: Settings) -> None:
-    """Refuse ``cases`` on each of ``drops`` like this one if they cannot fit, before making any."""
+def check_grid(drop: Drop, drops: int, cases: int, settings: Settings, to_draw: int = 0) -> None:
+    """Refuse ``cases`` on each of ``drops`` like this one if they cannot fit, before making any.
+
+    ``to_draw`` counts the drops that are not yet in memory. Each can outweigh a few slots' results.
+    """
     size = result_bytes(first_problem(drop, None, settings), settings) + _SHARD_BYTES
-    check_room(
-        drops * cases * size, f"{cases:,} case(s) on {drops:,} drop(s) of {settings.slots:,} slots"
-    )
+    size = drops * cases * size + (to_draw and to_draw * len(_pickled(drop)))
+    check_room(size, f"{cases:,} case(s) on {drops:,} drop(s) of {settings.slots:,} slots")
 
 
 def pack(shards: Sequence[Shard]) -> list[Job]:
@@ -99,10 +101,7 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
         if id(given) not in parts:
             with repeatable(0):
                 value, code = build_scheme(given) if build else given, dict[str, str]()
-            try:
-                pickled = cloudpickle.dumps(value)
-            except (TypeError, pickle.PicklingError, RuntimeError) as error:
-                raise ValueError(f"a {type(value).__name__} must pickle, but: {error}") from error
+            pickled = _pickled(value)
             parts[id(given)] = value, describe(value, code), code, pickled
         return parts[id(given)]
 
@@ -130,6 +129,13 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
         }
         jobs.append(Job(digest(config), config, scheme_bytes, drop_bytes))
     return jobs
+
+
+def _pickled(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError, RuntimeError) as error:
+        raise ValueError(f"a {type(value).__name__} must pickle, but: {error}") from error
 
 
 def work(config: dict[str, Any], scheme: bytes, drop: bytes, tick: Callable[[], object]) -> Outcome:

@@ -162,7 +162,8 @@ def plan(
         changes = given | {over: value} if over in SETTINGS else given
         slots = replace(usual, **{"slots": _samples(first, usual.slots), **changes})
         if hasattr(source, "drop"):
-            check_grid(first[0], count, len(cases) * len(values), slots)
+            to_draw = count if source is network else count * len(values)
+            check_grid(first[0], count, len(cases) * len(values), slots, to_draw)
             same = points and source is network
             first = points[0].drops if same else first + [source.drop(s) for s in seeds[1:]]
         points.append(Point(value, cases, first, slots))

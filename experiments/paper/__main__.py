@@ -50,8 +50,9 @@ def run(options: Namespace) -> None:
     cases, labels = _cases(options.cases)
 
     def seeds(name: str, shards: int) -> range:
-        check_grid(network.drop(0), whole_number(name, options[name], 1), shards, settings)
-        return range(options[name])
+        count = whole_number(name, options[name], 1)
+        check_grid(network.drop(0), count, shards, settings, to_draw=count)
+        return range(count)
 
     drops = [network.drop(seed) for seed in seeds("drops", len(COUNTS) * len(cases))]
     trials = []
