@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from jsonargparse import ArgumentParser, Namespace
 
 from ..config.settings import checked, known
+from ..config.trees import merge, split
 from . import options as shared
 
 if TYPE_CHECKING:
     from ..network.drop import Drop
-    from ..simulation import Case, Settings
+    from ..simulation import Case, Settings, Simulation
 
 SETTINGS = ("slots", "count", "fairness", "window", "initial_rate", "fading")
 _OWN = {"backhaul_mbps": shared.Numbers | None, "ignore_error": bool | None}
@@ -71,8 +73,9 @@ def add_arguments(parser: ArgumentParser, **defaults: str) -> None:
         "--schemes",
         type=Any,
         metavar="NAME ...",
-        help="Several schemes on the same channels, in place of --scheme. In a config, it maps "
-        "each label to a `scheme` or a `checkpoint`, and if need be its own `backhaul_mbps` and "
+        help="Several schemes on the same channels, in place of --scheme. A flag such as "
+        "--scheme.iterations then sets each that has the argument. In a config, it maps each "
+        "label to a `scheme` or a `checkpoint`, and if need be its own `backhaul_mbps` and "
         "`ignore_error`.",
     )
     shared.add_scheme(parser)
@@ -102,13 +105,17 @@ def entries(options: Namespace) -> dict[str, Namespace]:
         own = _entry({"checkpoint": options.checkpoint})
         own["scheme"] = options.scheme
         return {"": own}
-    shared.refuse(options, ["scheme", "checkpoint"], "with --schemes, which names them all")
+    named, arguments = split(options.scheme, "scheme")
+    lone = ["checkpoint", "scheme"] if named else ["checkpoint"]
+    shared.refuse(options, lone, "with --schemes, which names them all")
     found = {}
     for label, given in _labelled(options.schemes).items():
         with _named(label):
             found[label] = _entry(given if isinstance(given, Mapping) else {"scheme": given})
             if found[label].scheme is None and found[label].checkpoint is None:
                 raise ValueError("expected a `scheme` or a `checkpoint`")
+    for name, value in arguments.items():
+        _set_argument(found, name, value)
     return found
 
 
@@ -141,12 +148,10 @@ def config_text(options: Namespace, given: Mapping[str, Namespace], **resolved: 
     return shared.config_text(options, **resolved, workers=None, scheduler=None)
 
 
-def say_truth(drop: Drop, settings: Settings) -> None:
-    """Say which channel the rates are counted on, if there are two."""
-    from ..network.drop import knows_truth
-
-    if knows_truth(drop):
-        ignored = ", with its error ignored" * settings.ignore_error
+def say_truth(results: Iterable[Simulation], settings: Iterable[Settings]) -> None:
+    """Say which channel the rates are counted on, if any run had two."""
+    if any(result.on_truth for result in results):
+        ignored = ", with its error ignored" * all(each.ignore_error for each in settings)
         print(
             f"Beams are designed on the estimate{ignored}, and rates counted on the true channel."
         )
@@ -197,6 +202,22 @@ def _entry(given: Mapping[str, Any]) -> Namespace:
     entry = Namespace(**{key: checked(key, values.get(key), hint) for key, hint in hints.items()})
     entry["scheme"] = values.get("scheme")
     return entry
+
+
+def _set_argument(given: Mapping[str, Namespace], name: str, value: Any) -> None:
+    """Lay ``--scheme.<name>`` over each scheme that has it. A checkpoint stays as it is."""
+    from ..config.specs import DEFAULT_SCHEME, find_class, parameters
+
+    takes = {}
+    for label, entry in given.items():
+        if entry.checkpoint is None:
+            with _named(label):
+                kind = split(entry.scheme, "scheme")[0] or DEFAULT_SCHEME
+                takes[label] = list(parameters(find_class(kind, "scheme", "scheme")))
+    name = known("setting", name, dict.fromkeys(chain(*takes.values())), "scheme.")
+    for label in takes:
+        if name in takes[label]:
+            given[label]["scheme"] = merge(given[label].scheme, {name: value})
 
 
 @contextmanager

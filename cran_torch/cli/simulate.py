@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
 
     with claimed(folder, key, RESULTS, options.overwrite, shared.warn):
         results = compare(cases, drops, settings, folder / SHARDS, **where)
-        comparing.say_truth(drops[0], settings)
+        comparing.say_truth(next(iter(results.values())), [settings])
         print(f"Users' {settings.count} rates; slots: {settings.slots}, drops: {len(drops)}")
         print(comparison.table(results), flush=True)
         with publishing(folder, key, RESULTS) as stage:

@@ -86,7 +86,7 @@ def run(options: Namespace) -> None:
     with claimed(folder, key, results, options.overwrite, shared.warn, parts):
         runs = run_shards(shards, kept, workers=options.workers, scheduler=options.scheduler)
         curves = plan.curves(runs, metric, unit)
-        comparing.say_truth(last.drops[0], last.settings)
+        comparing.say_truth(runs, [point.settings for point in plan.points])
         print(curves, flush=True)
         with publishing(folder, key, results, parts) as stage:
             save_curves(curves, stage)
@@ -108,6 +108,11 @@ def _over(options: Namespace) -> tuple[str, list[Any]]:
             f"got {'nothing' if given is None else repr(given)}"
         )
     name, names = fold(words[0]).replace(".init_args", ""), [*_FLAGS, *_FILE_FLAGS]
+    if name in ("scheme", "schemes", "network", "checkpoint"):
+        raise ValueError(
+            f"over: {name} is no single setting; --schemes gives a curve for each scheme, and "
+            "--over takes one of their arguments or the network's, such as scheme.iterations"
+        )
     if name.startswith("scheme.") or (name.startswith("network.") and options.channels is None):
         return name, _values(words[1:])
     if options.channels is None:

@@ -146,9 +146,27 @@ def test_the_cdf_is_that_of_all_users_within_the_drops_spread(out):
     np.testing.assert_allclose(shares, by_drop.mean(0))
     band = axes.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx((by_drop.mean(0) + by_drop.std(0, ddof=1)).max())
-    assert ct.plot(runs[0]).axes[0].get_legend() is None
+    assert not ct.plot(runs[0]).legends
     with pytest.raises(ValueError, match="what simulate"):
         ct.plot({"a": [1]})
+
+
+def test_a_long_label_stays_on_the_page_and_hides_no_curve(out):
+    runs = load_results(out)["_plain"]
+    figure = ct.plot({"a long label " * 12: runs, ODD: runs})
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+    assert not box.overlaps(figure.axes[0].bbox)
+
+
+def test_an_argument_goes_to_each_scheme_that_has_it():
+    words = ["--schemes", "ZF", "WMMSE", TURNS, "--scheme.iterations", 2, "--out", "o"]
+    words += ["--scheme.clustering", "Strongest", "--scheme.clustering.count", 2]
+    assert simulate(*SMALL, *words) == 0
+    schemes = ct.ZF(ct.Strongest(2)), ct.WMMSE(ct.Strongest(2), iterations=2), Turns()
+    for scheme, (result,) in zip(schemes, load_results("o").values(), strict=True):
+        assert numbers(result) == numbers(ct.simulate(scheme, NETWORK.drop(0), 4, (245, 70)))
 
 
 def test_any_network_and_module_run_on_the_estimate_and_count_on_the_truth(capsys):
@@ -181,6 +199,7 @@ def test_the_shipped_configs_run(name, pytestconfig, capsys):
         ("--slots 0", "slots"),
         ("--drops 0", "drops"),
         ("--drops 1000000000", "GiB of memory"),
+        ("--drops 200000 --slots 1", "GiB of memory"),
         ("--slots 1000000000000", "GiB of memory"),
         ("--streams 0", "streams"),
         ("--scheme tests.simulation.toys.Matched --start_seed 1", "takes none"),
@@ -190,6 +209,7 @@ def test_the_shipped_configs_run(name, pytestconfig, capsys):
         ("--backhaul_mbps 1 2 3", "backhaul"),
         ("--schemes WMMSE WMMSE", "different class names"),
         ("--schemes WMMSE --scheme WMMSE", "does not apply"),
+        ("--schemes ZF WMMSE --scheme.iteration 3", "did you mean scheme.iterations"),
         ("--schemes.a.backhaul 3", "backhaul_mbps"),
         ("--schemes.a.backhaul_mbps 3", "`scheme` or a `checkpoint`"),
         ("--schemes.a.scheme Dynamic", "DynamicWMMSE"),

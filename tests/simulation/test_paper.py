@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+from contextlib import redirect_stdout
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,8 @@ ODD = "<script>$x^{$"
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
     words = ["--quick", "--study", "--workers", "0", "--out", str(folder)]
-    assert main([*words, "--cases.strongest_1.label", ODD]) == 0
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")):  # It has no arrow.
+        assert main([*words, "--cases.strongest_1.label", ODD]) == 0
     return folder
 
 

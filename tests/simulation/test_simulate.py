@@ -167,6 +167,22 @@ def test_a_compressed_load_is_the_bits_spent_in_both_counts():
     assert result.air_load_mbps.tolist() == result.load_mbps.tolist() == [[60, 20, 20, 20]]
 
 
+def test_the_true_rates_include_the_quantisation_noise():
+    drop, scheme = replace(NETWORK, estimation_error=0.1).drop(0), ct.CompressedWMMSE(iterations=3)
+    result = ct.simulate(scheme, drop, 1, (60, 20))
+
+    design, truth = scheme(drop.problem(0, (60, 20))), DROP.problem()
+    beams, quantisation = design.beamformers.numpy(), design.quantisation_noise.numpy()
+    assert quantisation.sum() > 0.1 * design.power.sum()
+    for user, channel in enumerate(truth.channel.numpy()):
+        heard = channel @ beams.T
+        others = np.delete(heard, user, 1)
+        noise = others @ others.conj().T + (channel * quantisation) @ channel.conj().T
+        noise += float(truth.noise[user]) * np.eye(len(channel))
+        sinr = (heard[:, user].conj() @ np.linalg.solve(noise, heard[:, user])).real
+        assert result.rates_mbps[0, user] == pytest.approx(10 * np.log2(1 + sinr), abs=1e-6)
+
+
 def test_the_default_device_plays_no_part(tmp_path):
     scheme = ct.DynamicWMMSE(iterations=2)
     usual = ct.simulate(scheme, DROP, 2, (60, 20), start="random")

@@ -179,6 +179,18 @@ def test_an_argument_may_come_from_the_sweep_alone():
     assert table.low.isna().all()
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--over network.estimation_error 0.1 0",
+        "--over ignore_error false true --network.estimation_error 0.1",
+    ],
+)
+def test_the_line_on_the_true_channel_holds_for_the_whole_sweep(words, capsys):
+    assert command(*SMALL, "--scheme", "MRT", "--drops", 1, *words.split()) == 0
+    assert "on the estimate, and rates counted on the true channel" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("name", ["backhaul", "error"])
 def test_the_shipped_configs_run(name, pytestconfig):
     config = pytestconfig.rootpath / "configs" / "sweep" / f"{name}.yaml"
@@ -196,6 +208,8 @@ def test_the_shipped_configs_run(name, pytestconfig):
         ("--over iterations 1 2", "scheme.iterations"),
         ("--over network.cells 1 2", "cells: expected"),
         ("--channels h.npy --over conjugate maybe", "true or false"),
+        ("--over scheme ZF RZF", "--schemes gives a curve"),
+        ("--over network.power_dbm 30,20 40,30 43,30 --drops 20000", "GiB"),
         ("--over streams 1 many", "streams: expected"),
         ("--over backhaul_mbps 1,000 2,000", "thousands"),
         ("--over backhaul_mbps 1 2 --metric best", "metric: expected"),
