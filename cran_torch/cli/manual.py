@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import textwrap
 from typing import Any
 
@@ -58,7 +59,7 @@ def class_help(keys: list[str], name: Any) -> str:
     for key, (_, default) in specs.parameters(kind).items():
         shown = "(required)" if default is specs.REQUIRED else _shown(default)
         lines.append(f"  --{where}.{key} {'' if default is specs.UNKNOWN else shown}")
-        note = " ".join((notes.get(key) or "").replace("``", "").split())
+        note = " ".join(re.sub(r"(:\w+:)?`+~?", "", notes.get(key) or "").split())
         lines += textwrap.wrap(note, 96, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return "\n".join(lines)
 

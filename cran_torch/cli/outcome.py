@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 _NEGLIGIBLE_RATE = 0.01
 _COUNTING = {
     "given": "",
-    "truth": "\nDesigned on the estimate, with rates counted on the true channel.",
+    "truth": "\nDesigned on the estimate{}, with rates counted on the true channel.",
     "bound": "\nThe true channel is not known: rates are what can be promised under its error.",
 }
 
@@ -130,7 +130,8 @@ class Outcome:
         heading = f"{self._name()}: K = {figures['users']}, L = {figures['base_stations']}, "
         heading += f"up to {self.problem.streams} streams a user, " * (self.problem.streams > 1)
         heading += self._limits() + (f", means over {samples:,} samples" if samples > 1 else "")
-        heading += _COUNTING[figures["counted_on"]]
+        naive = " as if it were exact" * (self.problem.channel_error is None)
+        heading += _COUNTING[figures["counted_on"]].format(naive)
         return "\n".join([heading, *(f"  {name:<23}{value}" for name, value in rows.items())])
 
     def save(self, folder: Path, config: str, *, mat: bool, tensorboard: bool) -> None:

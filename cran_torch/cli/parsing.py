@@ -54,7 +54,7 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     configs = []
     for name, path, value in _flags(words, hints, list(places)):
         if path[-1:] == ["help"] and name in ("scheme", "network"):
-            print(class_help([name, *path[:-1]], value))
+            print(class_help([name, *path[:-1]], value or _class_at(flags.get(name), path[:-1])))
             return None
         if name == "config":
             configs.append(value)
@@ -77,6 +77,12 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     for name, value in values.items():
         options[name] = settings.checked(name, value, hints[name])
     return options
+
+
+def _class_at(tree: Any, path: list[str]) -> str | None:
+    """The class that the flags so far name at these keys."""
+    name, below = split(tree, "help")
+    return _class_at(below.get(path[0]), path[1:]) if path else name
 
 
 def _overlaid(name: str, old: Any, new: Any) -> Any:

@@ -142,6 +142,11 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
     for key, value in given.items():
         if fold(key) in _NEAR_MISSES and key not in expected:
             raise ValueError(f"unknown key {where}.{key}; use class_path and init_args")
+        if fold(key) not in map(fold, expected) and (others := _siblings_with(kind, fold(key))):
+            raise ValueError(
+                f"unknown {kind.__name__} setting {where}.{key}; "
+                f"name a class that has it as the {where}: {', '.join(others)}"
+            )
         name = known(f"{kind.__name__} setting", key, expected, f"{where}.")
         if name in named:
             raise ValueError(f"{where}.{name}: given twice")
@@ -231,6 +236,12 @@ def _fits(kind: type, role: str) -> bool:
 
 def _is_among(kind: type, public: Mapping[str, str]) -> bool:
     return kind.__name__ in public and names.load(kind.__name__) is kind
+
+
+def _siblings_with(kind: type, key: str) -> list[str]:
+    """The package's classes that have this argument, and the same role as ``kind``."""
+    family = next((table for table, _ in ROLES.values() if _is_among(kind, table)), {})
+    return [name for name in family if key in parameters(names.load(name))]
 
 
 def _is_ours(kind: type) -> bool:

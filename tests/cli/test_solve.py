@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import fields
 from pathlib import Path
 
@@ -12,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import cran_torch as ct
 from cran_torch.cli import outcome
 from cran_torch.config.files import read_config
-from cran_torch.config.specs import complete
-from cran_torch.support import storage
+from cran_torch.config.specs import complete, parameters
+from cran_torch.support import names, storage
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "solve"
 TINY = "solve --network.cells 1 --network.users_per_cell 6"
@@ -230,6 +231,7 @@ def test_a_design_on_the_estimate_is_counted_on_the_truth(cran, ignore):
     np.testing.assert_allclose(arrays("a")["promised_rates"], design.rates, atol=1e-9)
     assert summary("a")["promised_sum_rate_mbps"] == pytest.approx(20 * design.rates.sum())
     assert "on the true channel" in printed
+    assert ("as if it were exact" in printed) == ignore
     assert "promised sum rate" in printed
     written = read_config("a/config.yaml")["network"]["init_args"]
     assert written["ap_positions_m"] == str(Path("aps.csv").absolute())
@@ -278,6 +280,8 @@ def test_example_configs_run(cran, path):
         ("--network.power_dbm 40", "network.power_dbm: expected a list of 2 numbers"),
         ("--network CellFree", "did you mean CellFreeNetwork?"),
         ("--network own.Matched", "expected a class with a method drop(seed)"),
+        ("--network.aps 3", "as the network: CellFreeNetwork"),
+        ("--scheme.gap_db 3", "as the scheme: CompressedWMMSE"),
         ("--aps 3", "did you mean --network.aps"),
         ("--scheme Strongest", "expected an nn.Module from a problem to a Solution"),
         ("--scheme own.Unfinished", "expected an nn.Module from a problem to a Solution"),
@@ -334,7 +338,26 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cran, flags, message):
         ("solve --scheme.help dynamicwmmse", "--scheme.tau_db -73"),
         ("solve --scheme.help own.Narrow", "--scheme.width 1"),
         ("solve --scheme.clustering.help Biased", "--scheme.clustering.gap_db"),
+        ("solve --network CellFreeNetwork --network.help", "--network.aps 100"),
+        ("solve --scheme.clustering Biased --scheme.clustering.help", "clustering.gap_db"),
+        ("solve --scheme WMMSE --scheme.clustering.help", "MaxLoading"),
     ],
 )
 def test_help(cran, line, text):
     assert text in cran(line).out
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"),
+    [
+        *(("scheme", name) for name in names.SCHEMES),
+        *(("scheme.clustering", name) for name in names.CLUSTERINGS),
+        *(("network", name) for name in names.NETWORKS),
+    ],
+)
+def test_help_explains_every_argument_in_plain_text(cran, flag, name):
+    text = cran(f"solve --{flag}.help {name}").out
+    assert re.findall(rf"(?m)^  --{flag}\.(\w+).*\n      \S", text) == list(
+        parameters(names.load(name))
+    )
+    assert "`" not in text

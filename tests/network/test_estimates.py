@@ -85,7 +85,7 @@ def test_the_promised_rate_is_a_lower_bound_on_the_true_mean(network):
     assert (promised <= mean + 3 * true.std(0) / TRIALS**0.5 + 1e-9).all()
     # It is the estimate's rate when all that the error lets through counts as noise.
     heard = np.einsum("tknm,im->tkni", truths - problem.channel.numpy(), beams.numpy())
-    noise = problem.noise + (abs(heard) ** 2).sum(-1).mean((0, 2))
+    noise = problem.noise.numpy() + (abs(heard) ** 2).sum(-1).mean((0, 2))
     assert ct.air_rates(problem.channel, beams, noise) == pytest.approx(promised, abs=0.05)
 
 
