@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from .console import command_line
+from ..support.shell import command_line
 
 if TYPE_CHECKING:
     from ..network.files.offers import Offer
@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     """List the variables, and offer commands for the likeliest one."""
     from ..network.files.axes import GLOSSARY
-    from ..network.files.candidates import likeliest
+    from ..network.files.candidates import estimate_and_truth, likeliest
     from ..network.files.formats import MAX_GIB, opened
     from ..network.files.nodes import FileError, brief_list, printable
     from ..network.files.offers import offers
@@ -48,23 +48,26 @@ def run(options: Namespace) -> None:
     width = min(48, max((len(entry.name) for entry in entries), default=0))
     print("\n".join(f"  {entry.name:<{width}}  {entry.text}" for entry in entries) or "  nothing")
 
-    names = [options.variable]
     with opened(path, max_gib) as file:
-        if options.variable is None:
-            names = [entry.name for entry in likeliest(file.root, entries)]
-        if not names:
+        ranked = likeliest(file.root, entries) if options.variable is None else []
+        if options.variable is None and not ranked:
             raise FileError("expected an array of numbers, but can read none")
-        found = offers(file.root, names[0], entries, os.path.basename(path), max_gib)
+        variable = ranked[0].name if ranked else options.variable
+        found = offers(file.root, variable, entries, os.path.basename(path), max_gib)
     limit = {} if options.max_gib is None else {"max_gib": max_gib}
     notes = _show(path, found, limit)
-    if names[1:]:
+    if others := [entry.name for entry in ranked[1:]]:
         notes.append(
-            f"Other candidates, likeliest first: {brief_list(names[1:], 6, '; ')}. "
+            f"Other candidates, likeliest first: {brief_list(others, 6, '; ')}. "
             "Inspect one with --variable."
         )
+    if others and (pair := estimate_and_truth(ranked)):
+        flags = command_line(["--variable", pair[0], "--truth", pair[1]])
+        notes.append(f"If one is an estimate of another, {flags} counts the rates on the truth.")
     notes += [
         "These are guesses: check the axes against the program that saved the file.",
         f"The words are {GLOSSARY}.",
+        'Brackets split an axis, as in "(user rx=2) tx", and --antennas 2 cuts tx into BSs of 2.',
         "Put in your own power and noise, linear or as --power_dbm and --noise_dbm.",
     ]
     print("", *dict.fromkeys(notes), sep="\n")

@@ -2,8 +2,7 @@
 
 import copy
 import hashlib
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,23 +10,13 @@ from torch import Tensor
 
 from ..problem import Problem
 from ..slots import squared, sum_by_station
-from ..support.checks import (
-    as_real,
-    by_station,
-    number,
-    require,
-    tiers_of,
-    whole_number,
-    whole_numbers,
-)
-from .drop import backhaul_limits, watts
+from ..support.checks import by_station, number, require, tiers_of, whole_number, whole_numbers
+from .drop import backhaul_limits
 from .estimation import error_share
-from .files.channels import Channels, count, sizes
+from .files.channels import Channels, sizes
+from .files.levels import by_user, given_levels, level_text, snr_lines, snr_warning
 
 __all__ = ["RecordedDrop"]
-
-# Outside this range, the median user's SNR more likely comes from a wrong unit than from a radio.
-PLAUSIBLE_SNR_DB = (-20.0, 80.0)
 
 
 class RecordedDrop:
@@ -62,6 +51,10 @@ class RecordedDrop:
             if the power was given in dBm.
     """
 
+    # A pickle from version 0.1 has neither.
+    truth: Tensor | None = None
+    estimation_error = 0.0
+
     def __init__(
         self,
         channels: Channels,
@@ -84,23 +77,17 @@ class RecordedDrop:
         self.source, self.batch_axes = channels.source, channels.batch_axes
         self.batch_shape = channels.channel.shape[:-3]
         self.channel = channels.channel.detach().reshape(-1, *channels.channel.shape[-3:])
-        self.truth = None
         if channels.truth is not None:
-            if channels.truth.shape != channels.channel.shape:
-                raise ValueError(
-                    f"truth: expected the channel's shape {list(channels.channel.shape)}, "
-                    f"got {list(channels.truth.shape)}"
-                )
             both = torch.promote_types(self.channel.dtype, channels.truth.dtype)
             self.channel = self.channel.to(both)
             self.truth = channels.truth.detach().reshape(self.channel.shape).to(both)
 
         powers = {"power_dbm": power_dbm, "power": power}
         noises = {"noise_dbm": noise_dbm, "noise_dbm_per_hz": noise_dbm_per_hz, "noise": noise}
-        (power_name, power), (noise_name, noise) = _levels(powers, noises)
+        (power_name, power), (noise_name, noise) = given_levels(powers, noises)
         self.in_dbm = power_name == "power_dbm"
-        self.power = by_station(power_name, _linear(power_name, power), self.tiers).clone()
-        self.noise = _by_user(noise_name, _linear(noise_name, noise), self.channel.shape[-3])
+        self.power = by_station(power_name, power, self.tiers).clone()
+        self.noise = by_user(noise_name, noise, self.channel.shape[-3])
         if noise_name == "noise_dbm_per_hz":
             self.noise = self.noise * self.bandwidth_mhz * 1e6
 
@@ -112,7 +99,7 @@ class RecordedDrop:
         return len(self.channel)
 
     def __repr__(self) -> str:
-        return "RecordedDrop: " + self.describe().replace("\n", "\n  ")
+        return "RecordedDrop: " + "\n  ".join(self._facts())
 
     def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
         """One sample's problem, as the BSs know it.
@@ -155,21 +142,11 @@ class RecordedDrop:
 
     def describe(self) -> str:
         """What was understood, for the user to check before a long run."""
-        lines = [
-            *self.source.splitlines(),
-            sizes((*self.batch_shape, *self.channel.shape[1:]), self.antennas, self.batch_axes),
-            f"Power {self._level(self.power)} for each BS, noise {self._level(self.noise)}, "
-            f"bandwidth {self.bandwidth_mhz:g} MHz",
-        ]
-        snr, users = self._snr_db(), len(self.noise)
-        if len(snr):
-            lines.append(
-                f"SNR from each user's strongest BS: {snr.min():.1f} to {snr.max():.1f} dB, "
-                f"median {snr.quantile(0.5):.1f} dB"
-            )
-        if len(snr) < users:
-            lines.append(f"{count(users - len(snr), 'user')} with no signal from any BS")
-        lines += self._estimation()
+        lines = [*self.source.splitlines(), *self._facts()]
+        if self.truth is None and self.estimation_error:
+            lines.append("With no --truth, the rates are those that the design can promise")
+        elif self.truth is not None and not self.estimation_error:
+            lines.append("The estimate is taken as exact; --estimation_error designs for an error")
         several = len(self) > 1 and not self.unrelated
         if several and self.estimation_error:
             lines.append("Add --unrelated if the samples are different deployments")
@@ -182,25 +159,7 @@ class RecordedDrop:
 
     def snr_warning(self) -> str | None:
         """A warning if the SNRs are absurd, with the usual causes."""
-        snr = self._snr_db()
-        if not len(snr):
-            return "No user receives any signal: the channel or the power is zero on every link."
-        median, (low, high) = float(snr.quantile(0.5)), PLAUSIBLE_SNR_DB
-        if median > high:
-            return (
-                f"The median SNR is {median:.0f} dB, which is implausibly high. The usual causes: "
-                "a noise density given as a noise power (dBm/Hz goes in --noise_dbm_per_hz), "
-                "gains in dB read as amplitudes (add --values power_db), or a channel without "
-                "path loss (use --power and --noise, which are linear)."
-            )
-        if median < low:
-            return (
-                f"The median SNR is {median:.0f} dB, which is implausibly low. The usual causes: "
-                "a channel with path loss run at a noise of 1 (give --power_dbm and --noise_dbm), "
-                "a noise power given as a density, a lost minus sign, or power gains read as "
-                "amplitudes (add --values power)."
-            )
-        return None
+        return snr_warning(self._snr_db())
 
     def digest(self) -> str:
         """A SHA-256 of all that decides the problems. The file's name and format play no part."""
@@ -230,7 +189,7 @@ class RecordedDrop:
 
         error = None
         if self.estimation_error and not true:
-            own = _gain(chosen(self._nearest), self.antennas) if self.unrelated else self._true_gain
+            own = self._gain(chosen(self._nearest)) if self.unrelated else self._true_gain
             # An MMSE estimate lacks the error's share of the gain.
             share = self.estimation_error
             error = own * (share / (1 - share) if self.truth is None else share)
@@ -258,28 +217,43 @@ class RecordedDrop:
 
     def _measure(self) -> None:
         """Set what follows from the samples."""
-        gain = self._mean_gain("channel", _pieces(self.channel))
+        gain = self._mean_gain("channel", self.channel)
         self.strength_db = 10 * (self.power * gain).log10() + (30 if self.in_dbm else 0)
-        self._true_gain = (
-            gain if self.truth is None else self._mean_gain("truth", _pieces(self.truth))
+        self._true_gain = gain if self.truth is None else self._mean_gain("truth", self.truth)
+
+    def _gain(self, channel: Tensor) -> Tensor:
+        """Each link's mean square, ``[..., K, L]``."""
+        sums = sum_by_station(squared(channel.to(torch.complex128)).mean(-2), self.antennas)
+        return sums / sums.new_tensor(self.antennas)
+
+    def _mean_gain(self, name: str, samples: Tensor, less: Tensor | None = None) -> Tensor:
+        """Its mean over the samples. A few are taken at a time, so as not to hold a file twice."""
+        step = max(1, 2**20 // samples[0].numel())
+        pieces = (
+            samples[at : at + step] - (0 if less is None else less[at : at + step])
+            for at in range(0, len(self), step)
         )
+        gain = torch.stack([self._gain(piece).sum(0) for piece in pieces]).sum(0).cpu() / len(self)
+        require(name, gain, gain.isfinite(), "a finite mean square on each link")
+        return gain
 
-    def _mean_gain(self, name: str, pieces: Iterable[Tensor]) -> Tensor:
-        total = torch.stack([squared(p.to(torch.complex128)).mean(-2).sum(0) for p in pieces])
-        sums = sum_by_station(total.sum(0).cpu() / len(self), self.antennas)
-        require(name, sums, sums.isfinite(), "a finite mean square on each link")
-        return sums / torch.tensor(self.antennas)
+    def _snr_db(self) -> Tensor:
+        """Each user's mean SNR from its strongest BS."""
+        return self.strength_db.amax(-1) - 10 * self.noise.log10() - (30 if self.in_dbm else 0)
 
-    def _estimation(self) -> list[str]:
-        """What is known of the channel's error, in words."""
-        lines = []
+    def _facts(self) -> list[str]:
+        """The sizes, the levels and the channel's error, in words."""
+        power, noise = (level_text(x, in_dbm=self.in_dbm) for x in (self.power, self.noise))
+        lines = [
+            sizes((*self.batch_shape, *self.channel.shape[1:]), self.antennas, self.batch_axes),
+            f"Power {power} for each BS, noise {noise}, bandwidth {self.bandwidth_mhz:g} MHz",
+            *snr_lines(self._snr_db()),
+        ]
         if self.truth is not None:
-            pairs = zip(_pieces(self.truth), _pieces(self.channel), strict=True)
-            error = self._mean_gain("truth", (true - estimate for true, estimate in pairs))
-            counts = torch.tensor(self.antennas).double()
+            counts = self._true_gain.new_tensor(self.antennas)
+            error = self._mean_gain("truth", self.truth, less=self.channel)
             shares = (error @ counts) / (self._true_gain @ counts)
-            shares = shares[shares.isfinite()]
-            if len(shares):
+            if len(shares := shares[shares.isfinite()]):
                 lines.append(
                     f"The file's own error is {shares.quantile(0.5):.3g} of the median user's "
                     f"gain ({shares.min():.3g} to {shares.max():.3g} over the users)"
@@ -290,74 +264,4 @@ class RecordedDrop:
                 f"The error's variance is taken as {self.estimation_error:g} of each link's mean "
                 f"gain{mean}"
             )
-            if self.truth is None:
-                lines.append("With no --truth, the rates are those that the design can promise")
-        elif self.truth is not None:
-            lines.append("The estimate is taken as exact; --estimation_error designs for an error")
         return lines
-
-    def _snr_db(self) -> Tensor:
-        """The mean SNR from the strongest BS, for each user who hears one."""
-        noise_db = 10 * self.noise.log10() + (30 if self.in_dbm else 0)
-        snr = self.strength_db.amax(-1) - noise_db
-        return snr[snr > -math.inf]
-
-    def _level(self, values: Tensor) -> str:
-        if self.in_dbm:
-            return f"{_span((10 * values.log10() + 30).round(decimals=6) + 0.0)} dBm"
-        return f"{_span(values)} (linear)"
-
-
-def _gain(channel: Tensor, antennas: tuple[int, ...]) -> Tensor:
-    """Each link's mean square, ``[..., K, L]``."""
-    sums = sum_by_station(squared(channel.to(torch.complex128)).mean(-2), antennas)
-    return sums / sums.new_tensor(antennas)
-
-
-def _pieces(samples: Tensor) -> tuple[Tensor, ...]:
-    """A few samples at a time, so that a large file is never held twice."""
-    return samples.split(max(1, 2**20 // samples[0].numel()))
-
-
-def _levels(*quantities: dict[str, Any]) -> list[tuple[str, Any]]:
-    """The one form in which each quantity was given. Its last form is the linear one."""
-    levels = []
-    for forms in quantities:
-        given = [(name, value) for name, value in forms.items() if value is not None]
-        if len(given) > 1:
-            raise ValueError(f"{' and '.join(name for name, _ in given)}: give only one of them")
-        levels.append(given[0] if given else (list(forms)[-1], 1.0))
-    in_dbm = [name for name, _ in levels if "dbm" in name]
-    if len(in_dbm) == 1:
-        other = "noise_dbm or noise_dbm_per_hz" if in_dbm == ["power_dbm"] else "power_dbm"
-        raise ValueError(
-            f"{in_dbm[0]}: expected {other} with it, so that both are in one unit; "
-            "or give power and noise, both linear"
-        )
-    return levels
-
-
-def _linear(name: str, value: Any) -> Tensor:
-    given = as_real(name, value).detach().double().cpu()
-    if given.ndim > 1:
-        raise ValueError(f"{name}: expected a number or a flat list, got shape {list(given.shape)}")
-    values = watts(given) if "dbm" in name else given
-    good = values.isfinite() & (values > 0 if name.startswith("noise") else values >= 0)
-    bound = "above 0" if name.startswith("noise") else "of at least 0"
-    expected = "finite levels in dBm" if "dbm" in name else f"finite linear values {bound}, not dB"
-    require(name, given, good, expected)
-    return values
-
-
-def _by_user(name: str, values: Tensor, users: int) -> Tensor:
-    if values.numel() not in (1, users):
-        raise ValueError(
-            f"{name}: expected one value, or one for each of the {users} users, "
-            f"got {values.numel()}"
-        )
-    return values.expand(users).clone()
-
-
-def _span(values: Tensor) -> str:
-    low, high = (f"{float(end):.4g}" for end in (values.min(), values.max()))
-    return low if low == high else f"{low} to {high}"

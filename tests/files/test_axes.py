@@ -90,7 +90,7 @@ def test_one_count_stands_for_equal_bss(tmp_path, count):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, r"H is 3 x 2 x 6\. .*--axes 'user rx tx'.*--preset"),
+        ({}, r'H is 3 x 2 x 6\. .*--axes "user rx tx".*--preset'),
         ({"axes": "user tx"}, "expected 3 words, as H is 3 x 2 x 6, got 2"),
         ({"axes": "user user tx"}, "user at most once"),
         ({"axes": "K N M"}, "names no user, antenna or BS"),

@@ -18,7 +18,7 @@ LINKS = [block[user] for user in range(3) for block in BY_BS]
 def test_one_cell_for_each_bs(tmp_path, kind, shape):
     # MATLAB would drop the last axis of the BS with one antenna.
     path = write(tmp_path, kind, H=cells(shape, [*BY_BS[:2], BY_BS[2][..., 0]]))
-    with pytest.raises(ValueError, match=r"3 x 2 x 4, 3 x 2 x 2, 3 x 2\..*'H\{1\}'.*--join bs"):
+    with pytest.raises(ValueError, match=r'3 x 2 x 4, 3 x 2 x 2, 3 x 2\..*"H\{1\}".*--join bs'):
         ct.load_channels(path, axes="user rx tx")
     joined = ct.load_channels(path, "H", "user rx tx", join="bs")
     assert_array_equal(joined.channel, WHOLE)

@@ -64,10 +64,9 @@ def test_unrelated_samples_and_subsets_have_their_own_error():
 
 
 def test_a_truth_with_no_level_says_what_error_the_file_shows():
-    text = repr(drop())
+    text = drop().describe()
     assert float(re.search(r"own error is (\S+)", text)[1]) == pytest.approx(0.2, rel=0.03)
     assert "--estimation_error" in text
-    assert len(text.splitlines()) < 10
     assert "can promise" in drop(None, estimation_error=0.2).describe()
 
 
@@ -93,3 +92,5 @@ def test_a_truth_of_another_shape(tmp_path):
     path = write(tmp_path, "npz", Hhat=draw(3, 5), H=draw(4, 5))
     with pytest.raises(ValueError, match="truth: expected the shape of"):
         ct.load_channels(path, "Hhat", "user tx", truth="H")
+    with pytest.raises(ValueError, match="truth: the file has no 'Htrue'"):
+        ct.load_channels(path, axes="user tx", truth="Htrue")

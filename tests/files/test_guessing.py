@@ -56,13 +56,28 @@ def lossy(shape, *axes):
 def test_the_best_reading(tmp_path, capsys, kind, variables, axes):
     _, readings = offered(write(tmp_path, kind, **variables), capsys)
     assert readings[0] == {"variable": "data" if kind == "npy" else "H", "axes": axes}
-    assert len({reading["axes"] for reading in readings}) == 3
+    assert len({reading["axes"] for reading in readings[:3]}) == 3
 
 
 def test_no_reading_has_thousands_of_antennas(tmp_path, capsys):
     path = write(tmp_path, "mat7", H=draw(1, 100, 8, 36))
     for reading in offered(path, capsys)[1]:
         assert sum(ct.load_channels(path, **reading).antennas) < 1000
+
+
+def test_a_long_axis_may_be_a_pool_of_users(tmp_path, capsys):
+    text, readings = offered(write(tmp_path, "mat7", H=draw(1024, 2, 16)), capsys)
+    assert readings[0] == {"variable": "H", "axes": "sample user tx"}
+    assert readings[-1] == {"variable": "H(1:10,:,:)", "axes": "user rx tx"}
+    assert "a pool of 1,024 users" in text
+
+
+@pytest.mark.parametrize("names", [("Hhat", "H"), ("H_est", "H_true"), ("chan_mmse", "chan")])
+def test_an_estimate_beside_its_truth(tmp_path, capsys, names):
+    path = write(tmp_path, "mat7", **{names[1]: draw(4, 8), names[0]: draw(4, 8, seed=1)})
+    assert f"--variable {names[0]} --truth {names[1]}" in offered(path, capsys)[0]
+    path = write(tmp_path, "mat7", H_train=draw(4, 8), H_test=draw(4, 8), Hhat=draw(4, 3).real)
+    assert "--truth" not in offered(path, capsys)[0]
 
 
 def test_sizes_in_the_file_s_name(tmp_path, capsys):
@@ -125,10 +140,11 @@ def test_the_channel_among_a_workspace(tmp_path, capsys, name):
         "SNR_dB": np.arange(7.0),
         name: draw(16, 4, 50),
     }
-    scalars = {"K": 4, "Nt": 16, "ans": 1j, "iter": 50, "P": 0.5, "title": "run"}
+    scalars = {"K": 4, "Nt": 16, "ans": 1j, "iter": 50, "N0": 1, "title": "run"}
     text, readings = offered(write(tmp_path, "mat7", **workspace, **scalars), capsys)
     assert readings[0] == {"variable": name, "axes": "tx user sample"}
     assert "K = 4; Nt = 16" in text
+    assert "N0 = 1" not in text
     assert "W" in text.partition("Other candidates")[2]
 
 
@@ -137,6 +153,7 @@ def test_gains_are_links_and_those_in_db_are_read_so(tmp_path, capsys):
     text, readings = offered(write(tmp_path, "mat7", beta=gains, K=10), capsys)
     assert readings[0] == {"variable": "beta", "axes": "user bs"}
     assert "add --values power" in text
+    assert readings[-1] == readings[0] | {"values": "power"}
     path = write(tmp_path, "mat7", beta=10 * np.log10(gains), K=10)
     found = ct.load_channels(path, **offered(path, capsys)[1][0])
     np.testing.assert_allclose(found.channel[:, 0].abs() ** 2, gains)

@@ -1,6 +1,8 @@
 """``cran inspect`` lists a file, and the commands that it offers run."""
 
 import shlex
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -26,7 +28,7 @@ def commands(path, capsys, *flags):
         ("pt", {"H": draw(1, 3, 1, 2, 2, 1, 2)}, 3),
         ("npz", {"-it's $(x); {1}, \x1b[2J\n": draw(2, 3)}, 3),
         ("hdf5", {"run 1/1e3": draw(4)}, 3),
-        ("npz", {"h": np.float64(3)}, 1),
+        ("npz", {"h": np.float64(3)}, 2),
     ],
 )
 def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, count):
@@ -40,6 +42,17 @@ def test_offered_commands_solve(tmp_path, capsys, monkeypatch, kind, variables, 
         assert "implausibl" not in capsys.readouterr().err
         with np.load(f"out{number}/solution.npz") as solution:
             assert (solution["weighted_sum_rate"] > 1).all()
+
+
+@pytest.mark.skipif(not shutil.which("sh"), reason="needs sh")
+def test_sh_reads_the_commands_and_they_have_no_quote_that_cmd_lacks(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = write(tmp_path, "mat7", H=cells((1, 2), draw(2, 60, 4)), K=30, Nr=2).rename("a & b.mat")
+    lines = [line for line in commands(path, capsys)[0].splitlines() if line.startswith("  cran ")]
+    assert "'" not in "".join(lines)
+    script = f'cran() {{ printf "%s\\n" "$@"; }}; {lines[0]}'
+    words = subprocess.check_output(["sh", "-c", script], text=True).splitlines()
+    assert words[2:7:2] == ["a & b.mat", "H{:}", "(user rx=2) tx"]
 
 
 def test_listing_and_choice_of_variable(tmp_path, capsys):

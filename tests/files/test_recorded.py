@@ -67,6 +67,24 @@ def test_description_gives_the_snr_range():
     assert "1 user with no signal" in text
 
 
+def test_it_prints_in_a_few_lines():
+    channel = torch.tensor([[[1, 0]], [[1, 10]]], dtype=torch.complex64)
+    assert repr(RecordedDrop(Channels(channel, (1, 1), source="a\nNote: b"), power=10)) == (
+        "RecordedDrop: 2 users with 1 antenna, 2 BSs with 1 antenna, 1 sample\n"
+        "  Power 10 (linear) for each BS, noise 1 (linear), bandwidth 10 MHz\n"
+        "  SNR from each user's strongest BS: 10.0 to 30.0 dB, median 20.0 dB"
+    )
+
+
+def test_a_pickle_without_the_estimate_s_attributes_opens():
+    old = drop()
+    for name in ("truth", "estimation_error", "_true_gain"):
+        vars(old).pop(name, None)
+    found = pickle.loads(pickle.dumps(old))
+    assert (found.digest(), found.describe()) == (drop().digest(), drop().describe())
+    assert_array_equal(found.subset([4]).problem().channel, SAVED[1, 1])
+
+
 def test_absurd_snrs_are_warned_of():
     assert drop().snr_warning() is None
     assert "--noise_dbm_per_hz" in drop(noise_dbm=-169).snr_warning()

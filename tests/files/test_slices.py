@@ -179,6 +179,7 @@ def test_users_stacked_in_rows(tmp_path, kind):
     found = ct.load_channels(path, axes="(user rx=2) tx")
     assert_array_equal(found.channel, users)
     assert "axes '(user rx=2) tx'" in found.source
+    assert_array_equal(ct.load_channels(path, axes="（ｕｓｅｒ rx＝2）\u00a0tx").channel, users)
     by_antenna = ct.load_channels(path, axes="( rx, User = 30 ) (bs tx=2)")
     assert_array_equal(by_antenna.channel[:, 1], np.vstack(users)[30:])
     assert by_antenna.antennas == (2, 2, 2)

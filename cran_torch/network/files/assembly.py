@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support.shell import command_line
 from .axes import ROLES, Axes, Layout, batch_words
 from .indexing import example
 from .nodes import Array, FileError, check_limit, complex_type, shape_text
@@ -66,15 +67,14 @@ class Plan:
         self.shape = (*batch, sum(self._users), max(receive), sum(self._columns))
         self._dtype = complex_type(place.array.dtype for place in self._places)
         name, array = selection.pieces[0]
-        some = (
-            f" with a slice, such as --variable '{example(name, array.shape, matlab=array.matlab)}'"
-        )
+        some = command_line(["--variable", example(name, array.shape, matlab=array.matlab)])
         self.bytes = math.prod(self.shape) * self._dtype.itemsize
         check_limit(
             f"{selection.name} ({selection.describe()}), as complex numbers,",
             self.bytes,
             max_gib,
-            f"take fewer samples or users{' with a slice' if selection.levels else some}",
+            "take fewer samples or users with a slice"
+            + f", such as {some}" * (not selection.levels),
         )
         self.antennas = tuple(np.repeat(transmit, stations).tolist())
         self.real = not self._split and all(p.array.dtype.kind != "c" for p in self._places)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -40,7 +41,8 @@ class Axes:
         """Read them in any letter case, between spaces or commas."""
         if isinstance(text, list | tuple) and all(isinstance(word, str) for word in text):
             text = " ".join(text)
-        plain = text.lower().replace(",", " ") if isinstance(text, str) else ""
+        plain = unicodedata.normalize("NFKC", text) if isinstance(text, str) else ""
+        plain = plain.lower().replace(",", " ")
         tokens = re.findall(r"\([^()]*\)|[^\s()]+|\S", re.sub(r"\s*=\s*", "=", plain))
         found = [[_WORD.fullmatch(word) for word in t.strip("()").split()] for t in tokens]
         if not found or not all(words and all(words) for words in found):
@@ -53,7 +55,7 @@ class Axes:
             if sum(size is None and word != "part" for word, size in group) > 1:
                 raise ValueError(
                     f"{name}: expected a length for all but one of the words in brackets, "
-                    f"as in '(user rx=2) tx', got {text!r}"
+                    f'as in "(user rx=2) tx", got {text!r}'
                 )
         return axes
 

@@ -28,6 +28,7 @@ _NAMES = {
     r"(?i)precod|beam|weight|rate|noise|pilot|symbol|signal|theta|phase|angle|pos|loc|dist|cov|corr"
     r"|err|steer|codebook|^[fnpruvwxy]([_0-9]|$)": -2.5,
 }
+_ESTIMATED = "(?i)hat|(?<![tb])est|mmse|noisy|imperfect"
 _MOST_PROBED = 12
 
 
@@ -64,6 +65,14 @@ def likeliest(root: Group, entries: list[Entry]) -> list[Entry]:
     if len(ranked) > 1:
         ranked[:_MOST_PROBED] = sorted(ranked[:_MOST_PROBED], key=score, reverse=True)
     return ranked
+
+
+def estimate_and_truth(ranked: list[Entry]) -> tuple[str, str] | None:
+    """The best candidate and the next of its shape, if the name of just one says "estimate"."""
+    best, *others = ranked
+    alike = [e for e in others if (e.shape, e.complex) == (best.shape, best.complex)][:1]
+    names = {bool(re.search(_ESTIMATED, entry.field)): entry.name for entry in (best, *alike)}
+    return (names[True], names[False]) if len(names) == 2 else None
 
 
 def are_parts(variable: str) -> bool:

@@ -26,6 +26,13 @@ class Channels:
     source: str = ""
     truth: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if self.truth is not None and self.truth.shape != self.channel.shape:
+            raise ValueError(
+                f"truth: expected the channel's shape {list(self.channel.shape)}, "
+                f"got {list(self.truth.shape)}"
+            )
+
     def __repr__(self) -> str:
         head = f"Channels: {sizes(self.channel.shape, self.antennas, self.batch_axes)}"
         return "\n  ".join([head, *self.source.splitlines()])

@@ -45,7 +45,7 @@ def stated_sizes(entries: Iterable[Entry], names: Iterable[str] = ()) -> list[St
     found: list[Stated] = []
 
     def add(word: str, size: int, text: str, *, firm: bool) -> None:
-        word = re.sub("[^a-z]", "", word.lower())
+        word = re.sub("[^a-z0]", "", word.lower())  # N0 is no N.
         roles = [role for role, core in _COUNTS.items() if re.fullmatch(_COUNT.format(core), word)]
         found.extend(Stated(role, size, firm, text) for role in roles)
         found.extend(Stated(role, size, False, text) for role in _LETTERS.get(word, ()))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...support.checks import whole_numbers
+from ...support.shell import command_line
 from .assembly import Plan
 from .axes import GLOSSARY, ROLES, Axes, batch_words, lookalike_notes, parse_words
 from .candidates import are_parts, only_variable
@@ -79,6 +80,7 @@ def load_channels(
     split = None if antennas is None else whole_numbers("antennas", antennas, 1)
 
     with opened(path, max_gib) as file:
+        exact = None if truth is None else _select_truth(file.root, truth)
         if variable is None:
             variable = (known and known.variable) or only_variable(file.root, besides=truth)
         selection = select(file.root, variable)
@@ -87,8 +89,8 @@ def load_channels(
         _ask(selection, named, outer)
         fitted = named if named.words else Axes.parse("axes", "tx")
         plans = [plan := Plan(selection, fitted, outer, max_gib)]
-        if truth is not None:
-            plans.append(_true_plan(file.root, truth, plan, fitted, outer, max_gib))
+        if exact is not None:
+            plans.append(_true_plan(exact, plan, fitted, outer, max_gib))
         words = outer + named.words
         split = _antennas(plan.antennas, split, by_station="bs" in words)
         arrays = [each.read(values) for each in plans]
@@ -114,13 +116,16 @@ def load_channels(
     return Channels(channel, split, batch_words(words), "\n".join(filter(None, lines)), *true)
 
 
-def _true_plan(
-    root: Group, truth: str, estimate: Plan, axes: Axes, join: tuple[str, ...], max_gib: float
-) -> Plan:
+def _select_truth(root: Group, truth: str) -> Selection:
     try:
-        selection = select(root, truth)
+        return select(root, truth)
     except FileError as error:
         raise FileError(f"truth: {str(error).removeprefix('variable: ')}") from None
+
+
+def _true_plan(
+    selection: Selection, estimate: Plan, axes: Axes, join: tuple[str, ...], max_gib: float
+) -> Plan:
     # Cheap to compare, and a mismatch may be why the truth is past the limit.
     if (selection.grid, selection.shape) == (estimate.selection.grid, estimate.selection.shape):
         plan = Plan(selection, axes, join, max_gib)
@@ -147,18 +152,19 @@ def _ask(selection: Selection, axes: Axes, join: tuple[str, ...]) -> None:
     questions = []
     if len(selection.pieces) > 1 and not join:
         several = sum(size > 1 for size in selection.grid) > 1
-        examples = "'user bs' or 'bs user'" if several else "bs, --join user or --join sample"
+        examples = '"user bs" or "bs user"' if several else "bs, --join user or --join sample"
+        first = command_line(["--variable", selection.pieces[0][0]])
         questions.append(
-            f"Pick one with variable (--variable '{selection.pieces[0][0]}'), or say what tells "
+            f"Pick one with variable ({first}), or say what tells "
             f"them apart with join (--join {'part' if are_parts(selection.name) else examples})."
         )
     if not axes.words and math.prod(selection.shape) > 1:
         whose = "one array's" if selection.levels else "its"
         guesses = (each.arguments.get("axes") for each in readings(selection))
+        guess = command_line(["--axes", next(filter(None, guesses), "user rx tx")])
         questions.append(
-            f"Name {whose} axes in order with axes (such as --axes "
-            f"'{next(filter(None, guesses), 'user rx tx')}'), using {GLOSSARY}; or give a preset "
-            f"(--preset {', '.join(PRESETS)}). cran inspect ranks the likely readings."
+            f"Name {whose} axes in order with axes (such as {guess}), using {GLOSSARY}; or give a "
+            f"preset (--preset {', '.join(PRESETS)}). cran inspect ranks the likely readings."
         )
     if questions:
         raise FileError(" ".join([f"{selection.name} is {selection.describe()}.", *questions]))

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
+from ...support.shell import command_line
 from .assembly import Plan
 from .evidence import Stated, in_db, probe, stated_sizes
 from .guessing import Reading, readings
@@ -49,30 +50,39 @@ def _offers(
     selection: Selection, title: str, most: int, stated: list[Stated], max_gib: float
 ) -> list[Offer]:
     values = probe(selection)
-    decibels = {"values": "power_db"} if in_db(values) else {}
-    return [
-        _offer(title, reading, decibels if reading.plan.real else {}, max_gib)
-        for reading in islice(readings(selection, stated, values), most)
-    ]
+    ranked = readings(selection, stated, values)
+    best = list(islice(ranked, most))
+    real = bool(best) and best[0].plan.real
+    scale = {"values": "power_db"} if real and in_db(values) else {}
+    found = [_offer(title, reading, scale, max_gib) for reading in best]
+    # So many users are seldom the likeliest reading, since they are not meant to be served at once.
+    pool = next((each for each in chain(best, ranked) if each.plan.shape[-3] > _MANY), None)
+    if pool and (some := _slice(pool.plan, 1, ("user",))):
+        title = f"If {selection.name} holds a pool of {pool.plan.shape[-3]:,} users to choose from:"
+        found.append(Offer(title, pool.arguments | scale | {"variable": some}, pool.reasons, ()))
+    if real and values.min() >= 0:
+        title = f"If {selection.name} holds power gains, and not amplitudes:"
+        found.append(_offer(title, best[0], {"values": "power"}, max_gib))
+    return found
 
 
 def _offer(title: str, reading: Reading, extra: dict[str, str], max_gib: float) -> Offer:
     arguments, plan = reading.arguments | extra, reading.plan
     share = max_gib * 2**30 / plan.bytes
-    some, tips = _slice(plan, share), []
+    some, tips = _slice(plan, share, ("user", "batch")), []
     if some and share < 1:
         arguments["variable"] = some
         tips = ["All of it is past the size limit (--max_gib), so the commands take a slice"]
     elif some and max(plan.shape[-3], math.prod(plan.shape[:-3])) > _MANY:
-        tips = [f'To take some of the users or samples, slice it: --variable "{some}"']
+        tips = [f"A slice ({command_line(['--variable', some])}) takes some users or samples"]
     return Offer(title, arguments, reading.reasons, tuple(tips))
 
 
-def _slice(plan: Plan, share: float) -> str | None:
-    """The first few along the longest axis of users or samples, and at most this share of it."""
+def _slice(plan: Plan, share: float, roles: tuple[str, ...]) -> str | None:
+    """The first few along the longest axis of these roles, and at most this share of it."""
     selection = plan.selection
     inner = {axis - len(selection.grid): role for axis, role in plan.roles}
-    free = [axis for axis, role in inner.items() if axis >= 0 and role in ("user", "batch")]
+    free = [axis for axis, role in inner.items() if axis >= 0 and role in roles]
     if not free or len(selection.pieces) > 2 or len({a.shape for _, a in selection.pieces}) > 1:
         return None
     axis = max(free, key=lambda axis: selection.shape[axis])

@@ -26,7 +26,12 @@ _DEEPMIMO_NOTE = (
 PRESETS = {
     "sionna": Preset("sample user rx bs tx symbol subcarrier"),
     "sionna-rt": Preset("user rx bs tx time subcarrier"),
-    "deepmimo": Preset("user rx tx subcarrier", join="bs", note=_DEEPMIMO_NOTE),
+    "deepmimo": Preset(
+        "user rx tx subcarrier",
+        join="bs",
+        note=f"{_DEEPMIMO_NOTE}\nNote: each array is taken as one BS, and DeepMIMO 4 makes one for "
+        "each BS and user grid, so save only one grid",
+    ),
     "deepmimo-matlab": Preset(
         "rx tx subcarrier",
         join="bs user",
@@ -35,7 +40,7 @@ PRESETS = {
         matrix_note=(
             "Note: these cells have two axes, and can be read two ways. They are taken as 'rx tx', "
             "which is one subcarrier from DeepMIMO v2 or later; v1 saves 'tx subcarrier', and "
-            "needs --preset deepmimo-v1 (or those --axes with --join 'bs user')"
+            "needs --preset deepmimo-v1"
         ),
     ),
     "deepmimo-v1": Preset(
