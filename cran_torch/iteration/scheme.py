@@ -272,7 +272,8 @@ class Scheme(nn.Module, Generic[AnyState]):
     def _pool(self, state: State) -> Tensor:
         """The state's ``links``, less those of the users that leave the pool."""
         rates, weights = state.rates.detach(), state.instance.weights
-        return state.links & pruning.pool(rates, weights, self.min_rate)[..., None]
+        antennas = state.instance.channel.shape[-1]
+        return state.links & pruning.pool(rates, weights, self.min_rate, antennas)[..., None]
 
     def _charged_power(self, state: State) -> Tensor:
         """‖w_k^l‖² as ``[B, K, C]``, or ‖w_k‖² as ``[B, K, 1]``."""

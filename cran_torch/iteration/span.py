@@ -6,6 +6,7 @@ So a BS with more antennas than that is exactly a BS with K N, in an orthonormal
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +34,8 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
     basis, triangle = torch.linalg.qr(columns.detach())
     kept = real[:, :rank]
     small = (columns.mH @ basis).movedim(-3, -2)[..., kept].unflatten(-2, (users, receive))
-    reduced = Reduced(**vars(problem) | {"channel": small, "antennas": kept.sum(-1).tolist()})
+    changes: dict[str, Any] = {"channel": small, "antennas": kept.sum(-1).tolist()}
+    reduced = Reduced(**vars(problem) | changes)
     fractions = kept.sum(-1).double() / counts[:, 0]
     reduced.ridges = fractions / fractions.max()
     solution = solve(reduced)

@@ -1,7 +1,7 @@
 """The beams that an iteration starts from."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ def start_names(starts: Any) -> tuple[StartName, ...]:
             f"starts: expected a list of names from {', '.join(known)}, got {brief(starts)}; "
             "beamformers of your own go in the call, as scheme(problem, start=...)"
         )
-    return tuple(names)
+    return cast(tuple[StartName, ...], tuple(names))
 
 
 def every_start(names: Sequence[StartName] | None, given: Any) -> list[Any]:

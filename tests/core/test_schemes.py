@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cran_torch as ct
+from cran_torch.iteration.scheme import Options
 from tests.core.cases import SCHEMES, assert_feasible, close, gaussian, random_problem
 
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
@@ -187,3 +189,17 @@ def test_the_fig_3_case_behaves_as_published():
     assert 46 <= users <= 60
     assert 1.5 <= links <= 2.2
     assert delivered == pytest.approx(240, rel=0.05)
+
+
+def test_the_pool_does_not_shrink_before_a_crowd_can_rise():
+    problem = ct.Problem(gaussian(np.random.default_rng(0), 2, 1000, 1, 4), [4], 100)
+    shrunk, whole = (
+        ct.DynamicWMMSE(iterations=300, min_rate=least)(problem) for least in (0.01, None)
+    )
+    assert shrunk.rates.sum() >= 0.97 * whole.rates.sum()
+    # One user alone gets about 10 bit/s/Hz, and four get about 30.
+    assert (shrunk.weighted_sum_rate > 25).all()
+
+
+def test_every_option_of_a_subclass_is_an_argument_of_the_loop():
+    assert Options.__annotations__.keys() <= inspect.signature(ct.Scheme).parameters.keys()

@@ -15,7 +15,9 @@ def whole(kind):
 
 @pytest.mark.parametrize("kind", [ct.WMMSE, ct.DynamicWMMSE, ct.RZF, ct.GreedyZF])
 @pytest.mark.parametrize("changes", [{}, {"channel_error": 0.1, "streams": 2}])
-def test_results_and_gradients_are_the_same(kind, changes):
+@pytest.mark.parametrize("slack", [False, True])
+def test_results_and_gradients_are_the_same(kind, changes, slack):
+    changes = changes if slack else changes | {"power": 0.02, "backhaul": None}
     problem = random_problem(0, users=2, antennas=(7, 2, 12), batch=(2,), **changes)
     options = {"iterations": 4} if issubclass(kind, ct.Scheme) else {}
     probe = torch.tensor(gaussian(np.random.default_rng(1), *problem.beam_shape))
@@ -26,8 +28,11 @@ def test_results_and_gradients_are_the_same(kind, changes):
         (solution.weighted_sum_rate.sum() + (solution.beamformers * probe).real.sum()).backward()
         assert_feasible(problem, solution)
         results.append((solution.beamformers, solution.rates, solution.power, channel.grad))
-    for small, large in zip(*results, strict=True):
-        close(small, large, 1e-5)
+    # At a slack BS only the ridge fixes the beams. The whole array's own gradient is then known
+    # to about 1e-4: its two back ends differ by that much.
+    tolerances = [1e-5, 1e-5, 1e-5, 1e-4] if slack else [1e-7] * 4
+    for small, large, tolerance in zip(*results, tolerances, strict=True):
+        close(small, large, tolerance)
 
 
 def test_only_our_own_schemes_see_the_smaller_array(monkeypatch):
