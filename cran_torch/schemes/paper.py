@@ -67,8 +67,11 @@ class StaticWMMSE(DynamicWMMSE):
     """Algorithm 2: schedule and beams on the given clusters, under power and backhaul limits.
 
     Each step keeps Σ_{k in K_l} β_k R̂_k ‖w_k‖² ≤ C_l, with β_k = 1 / (‖w_k‖² + τ). The arguments
-    are those of :class:`DynamicWMMSE`, but ``clustering`` is required, and ``link_threshold_db``
-    applies to a user's whole beam: a cluster is kept or dropped as one.
+    not listed are those of :class:`DynamicWMMSE`, but ``link_threshold_db`` applies to a user's
+    whole beam: a cluster is kept or dropped as one.
+
+    Args:
+        clustering: The clusters, such as :class:`Biased`. It is required.
     """
 
     whole_beam = True

@@ -18,6 +18,11 @@ PRICED = {
 SCHEMES |= PRICED
 
 
+class EqualBits(ct.CompressedWMMSE):
+    def split(self, state, receivers, mse_weights):
+        return state.bits
+
+
 def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import cran_torch as ct
-from tests.core.cases import SOLVERS, assert_feasible, close, gaussian, random_problem
+from tests.core.cases import SOLVERS, EqualBits, assert_feasible, close, gaussian, random_problem
 
 CLUSTERS = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 1]], bool)
 ERROR = np.random.default_rng(5).uniform(0.02, 0.3, (3, 3))
@@ -72,7 +72,7 @@ def problem_and_start(case):
 
 def scheme_of(compressed, **options):
     if compressed:
-        return ct.CompressedWMMSE(ct.Fixed(CLUSTERS), GAP_DB, **options)
+        return EqualBits(ct.Fixed(CLUSTERS), GAP_DB, **options)
     return ct.WMMSE(ct.Fixed(CLUSTERS), **options)
 
 
