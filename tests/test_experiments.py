@@ -1,4 +1,4 @@
-"""The benchmark and the priced scheme's experiment, at their quick sizes."""
+"""The benchmark and the experiments, at their quick sizes."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 import cran_torch as ct
 from experiments.benchmark import report
 from experiments.benchmark.__main__ import main as benchmark
+from experiments.compression.__main__ import main as compression
 from experiments.priced.__main__ import main as priced
 
 
@@ -26,3 +27,10 @@ def test_the_priced_experiment_runs(tmp_path):
     tiny = json.loads((folder / "results.json").read_text("utf-8"))["tiny"]
     assert tiny["exhaustive"][0] >= tiny["Algorithm 1"][0]
     assert len(list(folder.glob("*.png"))) == 2
+
+
+def test_the_compression_experiment_runs(tmp_path):
+    assert compression(["--quick", "--drops", "2", "--out", str(tmp_path)]) == 0
+    folder = tmp_path / "compression-001"
+    assert (folder / "table.md").read_text("utf-8").count("| compression, 4.3 dB gap |") == 2
+    assert (folder / "compression.png").exists()

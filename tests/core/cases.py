@@ -18,11 +18,6 @@ PRICED = {
 SCHEMES |= PRICED
 
 
-class EqualBits(ct.CompressedWMMSE):
-    def split(self, state, receivers, mse_weights):
-        return state.bits
-
-
 def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 

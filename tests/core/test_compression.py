@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import cran_torch as ct
-from tests.core.cases import EqualBits, assert_feasible, close, random_problem
+from experiments.compression.__main__ import EqualBits
+from tests.core.cases import assert_feasible, close, random_problem
 
 
 def test_three_cells_reach_the_published_rates():

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import cran_torch as ct
-from tests.core.cases import SOLVERS, EqualBits, assert_feasible, close, gaussian, random_problem
+from experiments.compression.__main__ import EqualBits
+from tests.core.cases import SOLVERS, assert_feasible, close, gaussian, random_problem
 
 CLUSTERS = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 1]], bool)
 ERROR = np.random.default_rng(5).uniform(0.02, 0.3, (3, 3))

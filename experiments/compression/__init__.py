@@ -1,0 +1,1 @@
+"""Compressed backhaul beside data sharing."""

@@ -1,0 +1,103 @@
+"""Plot the delivered rate against backhaul, for data sharing and for compression."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import Namespace
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+import cran_torch as ct
+from cran_torch.cli.parsing import new_parser
+from cran_torch.report.curves import draw_curves
+from cran_torch.report.plots import save
+from cran_torch.schemes.compressed import CompressedState
+from cran_torch.simulation import Curves, sweep
+from cran_torch.simulation.curves import value_text
+from cran_torch.support.checks import whole_number
+from cran_torch.support.storage import fresh_folder, save_text
+
+from ..script import launch, markdown_table
+
+# No scheme was tuned or trained on drops from here on.
+FIRST_SEED = 7000
+# Each network, with its limits in Mbps.
+FULL: dict[str, tuple[Any, list[Any]]] = {
+    "The paper's network": (
+        ct.HexNetwork(),
+        [(40, 12), (100, 30), (245, 70), (690, 107), (1832, 297)],
+    ),
+    "Cell-free": (ct.CellFreeNetwork(), [25, 50, 100, 200, 400, 800]),
+}
+QUICK: dict[str, tuple[Any, list[Any]]] = {
+    "One cell": (ct.HexNetwork(1, 4), [(40, 12), (690, 107)]),
+    "Four APs": (ct.CellFreeNetwork(4, 2, 3), [25, 400]),
+}
+
+
+class EqualBits(ct.CompressedWMMSE):
+    """Compression that keeps each BS's bits split equally."""
+
+    def split(self, state: CompressedState, receivers: Tensor, mse_weights: Tensor) -> Tensor:
+        return state.bits
+
+
+def schemes() -> dict[str, nn.Module]:
+    """Each scheme at its defaults, so data sharing has 8 candidates and compression all BSs."""
+    return {
+        "sharing, PricedWMMSE": ct.PricedWMMSE(),
+        "compression": ct.CompressedWMMSE(),
+        "compression, 4.3 dB gap": ct.CompressedWMMSE(gap_db=4.3),
+        "compression, equal bits": EqualBits(),
+    }
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = new_parser("python -m experiments.compression", __doc__)
+    parser.add_argument("--out", type=str, default="runs", help="Where the run's folder is made.")
+    parser.add_argument("--drops", type=int, default=4, help="Drops of each network.")
+    parser.add_argument("--quick", type=bool, default=False, help="Tiny networks, as a check.")
+    parser.add_argument("--workers", type=int, default=0, help="Processes for the solves.")
+    return launch(parser, run, words)
+
+
+def run(options: Namespace) -> None:
+    """Measure both networks. Finished solves are kept from run to run."""
+    parent = Path(options.out).expanduser()
+    shards, workers = parent / "compression-shards", options.workers
+    seeds = range(FIRST_SEED, FIRST_SEED + whole_number("drops", options.drops, 2))
+    measured = {
+        name: sweep("backhaul_mbps", limits, schemes(), net, shards, drops=seeds, workers=workers)
+        for name, (net, limits) in (QUICK if options.quick else FULL).items()
+    }
+    folder = fresh_folder(parent, "compression")
+    text = "\n\n".join(table(name, curves) for name, curves in measured.items())
+    save_text(folder / "table.md", text + "\n")
+    save(figure(measured), folder / "compression.png")
+    print(f"\n{text}\n\nResults are in {folder}")
+
+
+def table(name: str, curves: Curves) -> str:
+    """The mean sum rates in bit/s/Hz, with a column for each limit."""
+    rows = [[label, *(f"{x:.0f}" for x in mean)] for label, mean in curves.mean.items()]
+    return markdown_table([f"{name}, Mbps", *map(value_text, curves.values)], rows)
+
+
+def figure(measured: Mapping[str, Curves]) -> Figure:
+    """A panel for each network."""
+    picture = Figure(figsize=(9.5, 3.8), dpi=110, layout="constrained")
+    panels = picture.subplots(1, len(measured))
+    for axes, (name, curves) in zip(panels, measured.items(), strict=True):
+        lines = draw_curves(axes, curves)
+        axes.set_title(name)
+        axes.grid(alpha=0.3)
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].legend(lines, list(curves.results), frameon=False, fontsize=9)
+    return picture
+
+
+if __name__ == "__main__":
+    sys.exit(main())
