@@ -1,0 +1,1 @@
+"""What knowing the channel's error is worth, on the true channel."""
