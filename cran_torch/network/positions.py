@@ -23,6 +23,8 @@ _OTHER_UNITS = re.compile(r"[kcm]m|(kilo|centi|milli)met\w+|ft|feet|foot|mi|mile
 _AXES = {"x": {"x", "east", "easting"}, "y": {"y", "north", "northing"}}
 _DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _HEIGHTS = {"z", "height", "altitude", "elevation"}
+# What a spreadsheet writes for a failed formula, in any language: #DIV/0!, #¿NOMBRE?, #N/A, #NV.
+_FAILED = re.compile(r"#([^\sa-z]+[!?]|N/?[A-Z]|Н/Д)")
 # A number, by its decimal mark. The other mark, a space or an apostrophe may group thousands.
 _NUMBERS = {
     ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([, ']\d{3})+|(?=\.\d))(\.\d*)?(e[+-]?\d+)?"),
@@ -116,7 +118,7 @@ def _table(text: str) -> tuple[str, list[Row]]:
 
 
 def _uncommented(rows: list[Row]) -> list[Row]:
-    """Without the lines that start with #, but for NumPy's header and names such as #1."""
+    """Without the lines that start with #, but for NumPy's header, #N/A and names such as #1."""
     data = [(line, cells[0]) for line, cells in rows if _is_data(cells)]
     numbered = [line for line, first in data if re.match(r"#\w", first)]
     if 0 < len(numbered) < len(data):
@@ -124,7 +126,10 @@ def _uncommented(rows: list[Row]) -> list[Row]:
     return [
         (line, cells)
         for line, cells in rows
-        if not cells[0].startswith("#") or line in numbered or _named_columns(cells)
+        if not cells[0].startswith("#")
+        or _FAILED.fullmatch(cells[0])
+        or line in numbered
+        or _named_columns(cells)
     ]
 
 
