@@ -157,7 +157,7 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
         for name, value in named.items()
         if expected[name][0] is bool
     }
-    values = {}
+    values: dict[str, Any] = {}
     for name, (hint, default) in expected.items():
         place, value = f"{where}.{name}", named.get(name, default)
         if value is REQUIRED:

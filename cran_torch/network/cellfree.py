@@ -92,7 +92,7 @@ class CellFreeNetwork:
         check_size(1, self.users, self.user_antennas, transmit, stations=self.aps)
         check_memory(f"the shadowing of {self.users:,} users", 64 * self.users**2, "use fewer")
         self._area()
-        if np.ndim(self.area_m):
+        if self.area_m is not None and np.ndim(self.area_m):
             object.__setattr__(self, "area_m", tuple(np.asarray(self.area_m, float).tolist()))
 
     @property
