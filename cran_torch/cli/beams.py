@@ -28,6 +28,7 @@ class Beams(nn.Module):
         problem: The problem whose sizes they must have.
         variable: Which variable holds them.
         axes: A word for each of its axes. By default the sizes decide.
+        join: For a cell array or several variables, a word for each of their own axes.
         scale: As in :func:`evaluate`.
         batch_axes: The words for the problem's batch axes.
     """
@@ -38,6 +39,8 @@ class Beams(nn.Module):
         problem: Problem,
         variable: str | None = None,
         axes: str | None = None,
+        join: str | None = None,
+        *,
         scale: bool = False,
         batch_axes: tuple[str, ...] = (),
     ) -> None:
@@ -53,18 +56,18 @@ class Beams(nn.Module):
             ours = ours and variable in (None, "beamformers")
             variable = "beamformers" if ours else variable or _only_array(file.root)
             selection = select(file.root, variable)
-            if len(selection.pieces) > 1:
+            if len(selection.pieces) > 1 and join is None:
                 raise FileError(
-                    f"{variable} is {selection.describe()}: pick one with --beamformers_variable, "
-                    "or save the beams as one array"
+                    f"{variable} is {selection.describe()}: say what they are, as in "
+                    "--beamformers_join user, or part for real and imaginary"
                 )
-            axes = axes or " ".join(_axes(selection.shape, sizes, ours))
+            inside = {word: n for word, n in sizes.items() if word not in (join or "").split()}
+            axes = axes or " ".join(_axes(selection.shape, inside, ours))
             stored = _stored(file.root) if ours else {}
         check_version(path, int(stored.get("format_version", 1)), FORMAT_VERSION)
         self.compression = stored if stored.get("quantisation_noise", torch.zeros(1)).any() else {}
 
-        # A user's streams stand where a channel has its receive antennas.
-        read = load_channels(path, variable, re.sub(r"(?i)\bstreams?\b", "rx", axes) or None)
+        read = load_channels(path, variable, _as_channel(axes), join=_as_channel(join))
         self.beams = _fitted(read.channel, read.batch_axes, sizes)
         self.beams = self.beams.reshape(*problem.batch_shape, *problem.beam_shape)
         print(f"Beams: {variable} of {self.path}, {selection.describe()} [{axes}]")
@@ -92,6 +95,11 @@ class Beams(nn.Module):
             return evaluate(problem, design, self.scale)
         except ValueError as error:
             raise ValueError(str(error).replace("pass scale=True", "add --scale")) from error
+
+
+def _as_channel(words: str | None) -> str | None:
+    """A user's streams stand where a channel has its receive antennas."""
+    return re.sub(r"(?i)\bstreams?\b", "rx", words) if words else None
 
 
 def _only_array(root: Group) -> str:

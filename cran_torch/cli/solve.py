@@ -34,6 +34,7 @@ _BEAMS: shared.Flags = {
         "WORDS",
         'Such as "tx user", with stream, bs and batch words if need be. Default: by their sizes.',
     ),
+    "beamformers_join": (str | None, None, "WORDS", "What a cell array's axes are, such as user."),
     "scale": (bool, False, "", "Scale beams that pass a power budget down, all by one factor."),
 }
 
@@ -73,8 +74,11 @@ def run(options: Namespace) -> None:
     if scheme is None:
         from .beams import Beams
 
-        reading = (options.beamformers_variable, options.beamformers_axes, options.scale)
-        scheme = Beams(options.beamformers, problem, *reading, getattr(drop, "batch_axes", ()))
+        reading = [options[f"beamformers_{name}"] for name in ("variable", "axes", "join")]
+        batch_axes = getattr(drop, "batch_axes", ())
+        scheme = Beams(
+            options.beamformers, problem, *reading, scale=options.scale, batch_axes=batch_axes
+        )
     start = None
     if options.start_seed is not None:
         start = random_start(problem, whole_number("start_seed", options.start_seed, 0))

@@ -34,7 +34,18 @@ def test_beams_read_alike_however_they_were_saved(cran):
     scipy.io.savemat("columns.mat", {"W": beams.T, "K": 3})
     scipy.io.savemat("parts.mat", {"run": {"W": np.stack([beams.real, beams.imag])}})
     np.save("stations.npy", beams.reshape(5, 3, 2, 2).swapaxes(2, 3))
+    cells = np.empty((5, 3), object)
+    for sample, user in np.ndindex(cells.shape):
+        cells[sample, user] = beams[sample, user, :, None]
+    scipy.io.savemat("cells.mat", {"V": cells})
+    np.savez("halves.npz", re=beams.real, im=beams.imag)
+    assert (
+        "--beamformers_join"
+        in cran(f"{FILE} --axes 'sample user tx' --beamformers cells.mat", 1).err
+    )
     for flags in (
+        "cells.mat --beamformers_join 'sample user'",
+        "halves.npz --beamformers_variable re,im --beamformers_join part",
         "plain.npy",
         "odd.npy",
         "two.npz --beamformers_variable W",
