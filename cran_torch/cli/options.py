@@ -16,7 +16,6 @@ from ..config.files import dump_config
 from ..config.settings import checked
 from ..config.trees import lacks_class
 from ..support.names import NETWORKS
-from .console import command_line as command_line
 from .console import note
 from .console import warn as warn
 
@@ -59,11 +58,11 @@ _NETWORK: Flags = {
 _FILE: Flags = {"channels": (str | None, None, "FILE", "A .mat, .npy, .npz, HDF5 or .pt file.")}
 # The names are those of load_channels' and RecordedDrop's arguments.
 _READING: Flags = {
-    "variable": (str | None, None, "NAME", "Which variable holds the channel."),
+    "variable": (str | None, None, "NAME", 'Which variable, or a slice such as "H(1:10,:,:)".'),
     "axes": (str | None, None, "WORDS", 'Such as "rx tx user bs". Other words are batch axes.'),
     "preset": (str | None, None, "NAME", "A program's layout: sionna, deepmimo, quadriga, ..."),
     "join": (str | None, None, "WORDS", 'What a cell array\'s axes are, such as bs or "user bs".'),
-    "antennas": (list[int] | None, None, "N ...", "Antennas of each BS, if there is no bs axis."),
+    "antennas": (list[int] | None, None, "N ...", "With no bs axis: each BS's, or one for all."),
     "conjugate": (bool, False, "", "The file means h^H w, not H w."),
     "values": (str | None, None, "KIND", "amplitude (the default), power or power_db."),
     "truth": (str | None, None, "NAME", "The true channel's variable, if the other is estimated."),

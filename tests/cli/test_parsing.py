@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from cran_torch.cli import options as shared
 from cran_torch.cli import solve
-from cran_torch.cli.console import command_line
 from cran_torch.cli.parsing import new_parser, parse
 from cran_torch.config.files import dump_config, load
+from cran_torch.support.shell import command_line
 
 pytestmark = pytest.mark.usefixtures("folder")
 
