@@ -47,7 +47,8 @@ class Axes:
         found = [[_WORD.fullmatch(word) for word in t.strip("()").split()] for t in tokens]
         if not found or not all(words and all(words) for words in found):
             raise ValueError(f"{name}: expected a word for each axis, got {text!r}. Use {GLOSSARY}")
-        axes = cls(tuple(tuple((w[1], w[2] and int(w[2])) for w in words if w) for words in found))
+        groups = (((w[1], int(w[2]) if w[2] else None) for w in words if w) for words in found)
+        axes = cls(tuple(map(tuple, groups)))
         for role in ROLES:
             if axes.words.count(role) > 1:
                 raise ValueError(f"{name}: expected {role} at most once, got {text!r}")

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,8 +66,8 @@ def stated_sizes(entries: Iterable[Entry], names: Iterable[str] = ()) -> list[St
 def probe(selection: Selection) -> NDArray:
     """A corner of the numbers, with the cells' axes first. Where cells differ, what all have."""
     grid = _corner(selection.grid, _PROBE_CELLS)
-    numbers = [np.ravel_multi_index(at, selection.grid) for at in product(*map(range, grid)) if at]
-    arrays = [selection.pieces[number][1] for number in numbers or [0]]
+    numbers = np.arange(len(selection.pieces)).reshape(selection.grid)[tuple(map(slice, grid))]
+    arrays = [selection.pieces[number][1] for number in np.ravel(numbers)]
     rank = len(selection.shape)
     shared = np.min([(*array.shape, *[1] * rank)[:rank] for array in arrays], axis=0)
     shape = _corner(shared.tolist(), _PROBE_SIZE // len(arrays))

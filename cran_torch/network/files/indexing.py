@@ -22,7 +22,7 @@ def parse_index(name: str, inside: str, shape: tuple[int, ...], *, matlab: bool)
             f"variable: expected an index for each of the {len(shape)} axes of {name}, as in "
             f"{example(name, shape, matlab=matlab)}, got {inside!r}"
         )
-    picks = []
+    picks: list[int | Sequence[int]] = []
     for term, size in zip(terms, shape, strict=True):
         pick = _matlab_pick(term, size) if matlab else _python_pick(term, size)
         positions = [pick] if isinstance(pick, int) else pick
