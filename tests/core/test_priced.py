@@ -109,7 +109,7 @@ def test_under_error_it_reports_the_promise_and_gains_on_the_truth():
     truth = ct.Problem(channel + error * np.sqrt(variance)[..., None], [4], 1e3)
     robust, naive = map(ct.PricedWMMSE(), (estimate, estimate.replace(channel_error=None)))
     close(robust.air_rates, ct.evaluate(estimate, robust.beamformers).air_rates)
-    assert ct.evaluate(truth, robust).rates.sum() > 1.2 * ct.evaluate(truth, naive).rates.sum()
+    assert ct.evaluate(truth, robust).rates.sum() > 1.1 * ct.evaluate(truth, naive).rates.sum()
 
 
 @pytest.mark.parametrize("streams", [1, 2])

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...iteration import precoding
 from ...iteration.state import Instance, map_tensors
 from ...slots import positive, squared, sum_by_station
+from . import expectation
 
 # Where users outnumber antennas, a narrow start keeps more of them than a wide one.
 START_LINKS = 3
@@ -35,11 +36,11 @@ def first_design(instance: Instance, static: bool) -> Tensor:
     return _softened(instance, beams * torch.where(crowding <= 0.5, room, 1).sqrt()[..., None])
 
 
-def _scheduled(instance: Instance, links: Tensor) -> Tensor:
-    """RZF on ``links`` for the streams of the greedy order."""
+def _scheduled(instance: Instance, links: Tensor, clarity: Tensor | float = 1) -> Tensor:
+    """RZF on ``links`` for the streams of the greedy order, each weakened by its ``clarity``."""
     rows, mask = precoding._rows(instance)
     with torch.no_grad():
-        order, usable = precoding._greedy_order(instance, rows * mask)
+        order, usable = precoding._greedy_order(instance, rows * mask * clarity)
     served = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)[..., None]
     rows, mask = precoding._rows(_on(instance, links))
     rows, mask = rows * served, mask & served
@@ -59,6 +60,9 @@ def rivals(instance: Instance, static: bool, score: Score) -> Iterator[Tensor]:
         rules = [precoding.greedy, precoding.zero_forcing, *rules]
     for rule in rules:
         yield _softened(instance, rule(instance))
+    if instance.error is not None:
+        # This is no start: where the error grows with the gain, it passes over the strong users.
+        yield _softened(instance, _scheduled(instance, links, expectation.clarity(instance)))
 
     tiny = (links.sum((1, 2)) <= FEW_LINKS) & (links.sum(-1) > 1).any(-1)
     tiny &= instance.backhaul.isfinite().any(-1)

@@ -27,6 +27,13 @@ def floor(instance: Instance, link_power: Tensor) -> Tensor | None:
     return torch.diag_embed(blur[..., None].expand(instance.channel.shape[:3])).to(instance.channel)
 
 
+def clarity(instance: Instance) -> Tensor:
+    """What that floor leaves of each stream's amplitude at full power, ``[B, K S, 1]``."""
+    assert instance.error is not None
+    blur = ERROR_SHARE * (instance.error * instance.power[:, None]).sum(-1, keepdim=True)
+    return (1 + blur).rsqrt().repeat_interleave(instance.streams, 1)
+
+
 def statement(plain: Qcqp, instance: Instance, receivers: Tensor) -> Qcqp:
     """The QCQP for that floor. Its diagonal differs from user to user, so it is a link penalty."""
     if instance.error is None:

@@ -58,7 +58,8 @@ class PricedWMMSE(Scheme[PricedState]):
     WMMSE runs under the power limits alone, with the weights ν_k = α_k − Σ_{l in S_k} μ_l. Prices
     follow the overload, and users in turn take the cluster S_k that is worth most at those
     prices. The result is the best of the iterates and the simple precoders. Arguments not listed
-    are those of :class:`Scheme`, but the default start is RZF for greedily picked users.
+    are those of :class:`Scheme`, but the default start, which ``matched`` names in ``starts``, is
+    RZF for greedily picked users.
 
     Args:
         clustering: The candidates. ``Strongest(8)`` by default.
@@ -136,6 +137,7 @@ class PricedWMMSE(Scheme[PricedState]):
     def finish(self, state: PricedState) -> Solution:
         """The solution for the best design so far, at the rates that it can promise."""
         best = state.replace(beams=state.best.beams, links=state.best.links)
+        # A plain scheme counts the whole error, where this one's ``measure`` counts a share.
         return Scheme[State](solver=self.solver).finish(best)
 
     def _links(self, instance: Instance, beams: Tensor) -> Tensor:
