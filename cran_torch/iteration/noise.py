@@ -4,11 +4,16 @@ It is linear in the antennas' powers p_m. So it adds a floor to each user's nois
 diagonal to the QCQP's A.
 """
 
+import torch
 from torch import Tensor
 
 from ..rates import noise_floor
 from ..slots import antenna_owners, squared
 from .state import Instance
+
+# In an expected rate the error counts at this share of its variance. A rate follows the log of the
+# interference, whose mean lies below the log of its mean, and several antennas null a part of it.
+ERROR_SHARE = 0.5
 
 
 def floor(instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
@@ -20,6 +25,23 @@ def floor(instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | Non
         quantisation = instance.distortion * antenna_power(instance, beams)
     power = instance.slots.total(link_power)
     return noise_floor(instance.channel, instance.error, power, quantisation)
+
+
+def expected_floor(instance: Instance, link_power: Tensor) -> Tensor | None:
+    """That share of (Σ_l ε_kl Σ_{j≠k} ‖w_j^l‖²) I, ``[B, K, N, N]``, if there is an error.
+
+    The promised rate counts the error on a user's own beam as noise. But the user knows its
+    effective channel, so on the true channel only the other users' beams disturb it.
+    """
+    if instance.error is None:
+        return None
+    blur = ERROR_SHARE * (instance.error * others(instance.slots.to_stations(link_power))).sum(-1)
+    return torch.diag_embed(blur[..., None].expand(instance.channel.shape[:3])).to(instance.channel)
+
+
+def others(values: Tensor) -> Tensor:
+    """For each user of ``[B, K, L]``, the sum over the rest."""
+    return values.sum(1, keepdim=True) - values
 
 
 def diagonal(

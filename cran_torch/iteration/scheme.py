@@ -223,16 +223,19 @@ class Scheme(nn.Module, Generic[AnyState]):
         )
 
     def _measurements(self, instance: Instance, beams: Tensor) -> dict[str, Any]:
-        link_power, gram = squared(beams).sum(-1), None
-        floor = self._floor(instance, beams, link_power)
+        link_power = squared(beams).sum(-1)
+        heard = self._heard(instance, beams, self._floor(instance, beams, link_power))
+        return heard | {"link_power": link_power, "rates": rate_of(heard["sinr"])}
+
+    def _heard(self, instance: Instance, beams: Tensor, floor: Tensor | None) -> dict[str, Any]:
+        gram = None
         if instance.streams == 1:
             compiled = qcqp.compiled(self.solver, beams)
             filters, sinr = receive(instance.channel, beams, instance.slots, compiled, floor)
         else:
             filters, gram = whitened_streams(instance.channel, instance.dense(beams), 1.0, floor)
             sinr = joint_sinr(gram)
-        heard = {"filters": filters, "gram": gram, "sinr": sinr}
-        return heard | {"link_power": link_power, "rates": rate_of(sinr)}
+        return {"filters": filters, "gram": gram, "sinr": sinr}
 
     def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
         """What channel error and compression add to each user's noise covariance."""

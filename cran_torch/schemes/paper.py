@@ -6,9 +6,11 @@ from typing import Unpack
 from torch import Tensor, nn
 
 from ..clustering import Strongest
+from ..iteration.noise import expected_floor
 from ..iteration.schedules import schedule, scheduled
 from ..iteration.scheme import Options, Scheme
 from ..iteration.state import State
+from ..rates import rate_of
 
 
 class WMMSE(Scheme[State]):
@@ -52,8 +54,14 @@ class DynamicWMMSE(Scheme[State]):
         self.tau_db = schedule("tau_db", tau_db, self.iterations, least=-300)
 
     def reweight(self, state: State) -> State:
-        """Step 5: R̂ = R, and β from :meth:`beta`."""
-        return state.replace(load_per_power=self.beta(state) * state.rates[..., None])
+        """Step 5: R̂ = R, and β from :meth:`beta`.
+
+        Under channel error R is only a promise, and R̂ is the rate that the backhaul must expect.
+        """
+        rates, floor = state.rates, expected_floor(state.instance, state.link_power)
+        if floor is not None:
+            rates = rate_of(self._heard(state.instance, state.beams, floor)["sinr"])
+        return state.replace(load_per_power=self.beta(state) * rates[..., None])
 
     def beta(self, state: State) -> Tensor:
         """β for the next iteration, ``[B, K, C]``, or ``[B, K, 1]`` in Algorithm 2."""

@@ -203,3 +203,12 @@ def test_the_pool_does_not_shrink_before_a_crowd_can_rise():
 
 def test_every_option_of_a_subclass_is_an_argument_of_the_loop():
     assert Options.__annotations__.keys() <= inspect.signature(ct.Scheme).parameters.keys()
+
+
+def test_the_backhaul_expects_the_true_rate_and_not_the_promise():
+    """One user, whom nobody disturbs: the error lowers only the promise."""
+    problem = ct.Problem([[[1.0]]], [1], 100, backhaul=9, channel_error=0.1)
+    scheme = ct.DynamicWMMSE()
+    state = scheme.init(problem)
+    close(state.rates, [[np.log2(1 + 100 / 11)]])
+    close(state.load_per_power / scheme.beta(state), [[[np.log2(101)]]])
