@@ -20,7 +20,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = new_parser("python -m experiments.robust", __doc__)
     parser.add_argument("--out", type=str, default="runs", help="Where the run's folder is made.")
-    parser.add_argument("--drops", type=int, default=8, help="Drops of each network.")
+    parser.add_argument("--drops", type=int, default=10, help="Drops of each network.")
     parser.add_argument("--quick", type=bool, default=False, help="Tiny networks, as a check.")
     parser.add_argument("--workers", type=int, default=0, help="Processes for the solves.")
     return launch(parser, run, words)
