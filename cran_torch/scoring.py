@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,7 +36,7 @@ def evaluate(problem: Problem, beamformers: Any, scale: bool = False) -> Solutio
     users, receive, transmit = problem.channel.shape[-3:]
     beams = given.to(problem.channel.device, torch.complex128)
     beams = beams if problem.streams > 1 else beams[..., None, :]
-    batch = torch.broadcast_shapes(beams.shape[:-3], problem.batch_shape)
+    batch = torch.Size(np.broadcast_shapes(beams.shape[:-3], problem.batch_shape))
     size = 3 * 16 * batch.numel() * users * receive * users * problem.streams
     check_memory("scoring these beams", size)
     beams = beams.expand(*batch, *beams.shape[-3:])

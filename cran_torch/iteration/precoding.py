@@ -26,29 +26,29 @@ _EVERY_PREFIX = 64
 
 def matched(instance: Instance) -> Tensor:
     """Maximum-ratio transmission: w_k ∝ g_kᴴ."""
-    rows, mask = _rows(instance)
-    return instance.packed(_powered(instance, rows.conj() * mask))
+    rows, mask = stream_rows(instance)
+    return instance.packed(powered(instance, rows.conj() * mask))
 
 
 def zero_forcing(instance: Instance) -> Tensor:
     """w_k ∝ G⁺ e_k, where G is all served rows on user k's antennas."""
-    return instance.packed(_powered(instance, _pseudo_inverse(*_rows(instance))))
+    return instance.packed(powered(instance, _pseudo_inverse(*stream_rows(instance))))
 
 
 def regularised(instance: Instance) -> Tensor:
     """w_k ∝ (Gᴴ G + δ I)⁻¹ g_kᴴ, where δ is the served streams over the serving BSs' power."""
-    rows, mask = _rows(instance)
+    rows, mask = stream_rows(instance)
     serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
     loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
-    return instance.packed(_powered(instance, _loaded_inverse(rows, mask, loading)))
+    return instance.packed(powered(instance, loaded_inverse(rows, mask, loading)))
 
 
 def greedy(instance: Instance) -> Tensor:
-    """Zero forcing for the best prefix of the streams, in the order of :func:`_greedy_order`."""
-    rows, mask = _rows(instance)
+    """Zero forcing for the best prefix of the streams, in the order of :func:`greedy_order`."""
+    rows, mask = stream_rows(instance)
     samples = torch.arange(len(rows), device=rows.device)[:, None]
     with torch.no_grad():
-        order, usable = _greedy_order(instance, rows * mask)
+        order, usable = greedy_order(instance, rows * mask)
         served = mask[samples, order] & usable[..., None]
         length = _best_prefix(instance, rows[samples, order] * usable[..., None], served, order)
     order = order[:, : int(length.max())]
@@ -56,10 +56,10 @@ def greedy(instance: Instance) -> Tensor:
     served = served[:, : order.shape[1]] & (places < length[:, None])[..., None]
     beams = _pseudo_inverse(rows[samples, order] * served.any(-1, keepdim=True), served)
     beams = torch.zeros_like(rows).index_put((samples, order), beams, accumulate=True)
-    return instance.packed(_powered(instance, beams))
+    return instance.packed(powered(instance, beams))
 
 
-def _rows(instance: Instance) -> tuple[Tensor, Tensor]:
+def stream_rows(instance: Instance) -> tuple[Tensor, Tensor]:
     """Each stream's row, and the antennas that may serve it, both ``[B, K S, M]``."""
     slots = instance.slots
     local = local_channel(instance, slots.candidates)
@@ -69,7 +69,7 @@ def _rows(instance: Instance) -> tuple[Tensor, Tensor]:
     return (rows * mask.any(-1, keepdim=True)).flatten(1, 2), mask.flatten(1, 2)
 
 
-def _powered(instance: Instance, beams: Tensor) -> Tensor:
+def powered(instance: Instance, beams: Tensor) -> Tensor:
     beams = beams * positive(squared(beams).sum(-1, keepdim=True)).rsqrt()
     fullness = sum_by_station(squared(beams).sum(1), instance.slots.antennas) / instance.power
     return beams * positive(fullness.amax(-1)).rsqrt()[:, None, None]
@@ -99,7 +99,7 @@ def _pseudo_inverse(rows: Tensor, mask: Tensor) -> Tensor:
     return torch.zeros_like(rows).scatter(-1, columns, beams * inside)
 
 
-def _loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
+def loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
     def solve(gram: Tensor, loading: Tensor, right: Tensor) -> Tensor:
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
         loading = positive(loading.maximum(_LEAST_LOADING * diagonal.sum(-1)))
@@ -120,7 +120,7 @@ def _loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
     return torch.zeros_like(rows).scatter(-1, columns, beams)
 
 
-def _greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
+def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The streams in turn by α log(1 + the gain left outside the span of those before).
 
     Both results are ``[B, J]``. The second is false once no stream has any gain left.
@@ -148,7 +148,7 @@ def _best_prefix(instance: Instance, rows: Tensor, mask: Tensor, order: Tensor) 
     shares = (sum_by_station(mask.long(), antennas) > 0).double()
     lengths, values = list(_lengths(order.shape[1])), []
     for n in lengths:
-        beams = _powered(instance, _loaded_inverse(rows[:, :n], mask[:, :n], none))
+        beams = powered(instance, loaded_inverse(rows[:, :n], mask[:, :n], none))
         power = sum_by_station(squared(beams).sum(1), antennas)
         floor = None if error is None else noise_floor(channel[:, :n], error[:, :n], power)
         rates = rate_of(whitened_filters(channel[:, :n], beams, 1.0, floor)[1])

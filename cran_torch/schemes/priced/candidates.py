@@ -38,16 +38,16 @@ def first_design(instance: Instance, static: bool) -> Tensor:
 
 def _scheduled(instance: Instance, links: Tensor, clarity: Tensor | float = 1) -> Tensor:
     """RZF on ``links`` for the streams of the greedy order, each weakened by its ``clarity``."""
-    rows, mask = precoding._rows(instance)
+    rows, mask = precoding.stream_rows(instance)
     with torch.no_grad():
-        order, usable = precoding._greedy_order(instance, rows * mask * clarity)
+        order, usable = precoding.greedy_order(instance, rows * mask * clarity)
     served = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)[..., None]
-    rows, mask = precoding._rows(_on(instance, links))
+    rows, mask = precoding.stream_rows(_on(instance, links))
     rows, mask = rows * served, mask & served
     serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
     loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
-    beams = precoding._loaded_inverse(rows, mask, loading)
-    return instance.packed(precoding._powered(instance, beams))
+    beams = precoding.loaded_inverse(rows, mask, loading)
+    return instance.packed(precoding.powered(instance, beams))
 
 
 def rivals(instance: Instance, static: bool, score: Score) -> Iterator[Tensor]:
