@@ -7,7 +7,6 @@ from pathlib import Path
 
 from jsonargparse import Namespace
 
-import cran_torch as ct
 from cran_torch.cli.parsing import new_parser
 from cran_torch.config.settings import known
 from cran_torch.support.storage import save_json, save_text
@@ -17,7 +16,8 @@ from . import table
 from .bench import Bench
 from .studies import STUDIES
 
-FORMAT_VERSION = 1
+# Version 1 had log utilities in place of geometric means.
+FORMAT_VERSION = 2
 
 
 def main(words: Sequence[str]) -> int:
@@ -27,6 +27,7 @@ def main(words: Sequence[str]) -> int:
         ("out", str | None, None, "The folder. Default: runs/learning, or runs/learning-quick."),
         ("quick", bool, False, "One small cell and two steps: a check that everything runs."),
         ("studies", list[str], list(STUDIES), "Which parts of the table."),
+        ("stored", str | None, None, "Train nothing, and measure this folder: configs/learned."),
         ("workers", int, 0, "Processes for the simulations; 0 runs them in this one."),
     ):
         parser.add_argument(f"--{name}", type=hint, default=default, help=text)
@@ -37,10 +38,9 @@ def run(options: Namespace) -> None:
     """Run what the folder lacks, and write ``table.md``, ``results.json`` and ``learned/``."""
     names = [known("study", name, STUDIES) for name in options.studies]
     folder = Path(options.out or "runs/learning" + "-quick" * options.quick).expanduser()
-    bench = Bench(folder, options.quick, options.workers)
+    bench = Bench(folder, options.quick, options.workers, options.stored)
     rows = [row for name in names for row in STUDIES[name](bench)]
-    network = ct.HexNetwork(**bench.network)
-    text = table.markdown(rows, network.cells * network.users_per_cell)
+    text = table.markdown(rows)
     save_text(folder / "table.md", text)
     results = [asdict(row) for row in rows]
     save_json(folder / "results.json", {"format_version": FORMAT_VERSION, "rows": results})

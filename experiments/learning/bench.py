@@ -8,7 +8,6 @@ from json import loads
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 import cran_torch as ct
@@ -18,7 +17,7 @@ from cran_torch.config.fingerprint import digest
 from cran_torch.config.specs import complete, merge
 from cran_torch.learning import Drops
 from cran_torch.learning.job import TERMINATED
-from cran_torch.simulation import Case, Settings, compare
+from cran_torch.simulation import sweep
 from cran_torch.support.storage import save_text
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "train"
@@ -34,12 +33,12 @@ _LEFT_OUT = (
 
 @dataclass(frozen=True)
 class Trained:
-    """A training's result: its scheme, rounded as it is published, and what it cost."""
+    """A training's result: its scheme, rounded as it is published, and what it cost, if known."""
 
     scheme: dict[str, Any]
-    steps: int
-    skipped_steps: int
-    cpu_seconds: float
+    steps: int | None = None
+    skipped_steps: int | None = None
+    cpu_seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,16 @@ class Task:
 
 @dataclass(frozen=True)
 class Bench:
-    """Where the work is kept, and at what size it is done."""
+    """Where the work is kept, and at what size it is done.
+
+    Attributes:
+        stored: A folder of learned configs, which stand in for the trainings.
+    """
 
     folder: Path
     quick: bool = False
     workers: int = 0
+    stored: str | None = None
 
     @property
     def network(self) -> dict[str, Any]:
@@ -89,6 +93,8 @@ class Bench:
         self, name: str, task: Task, flags: Mapping[str, Any] | None = None, **changes: Any
     ) -> Trained:
         """Run ``cran train`` from a changed scheme, and write ``learned/<name>.yaml``."""
+        if self.stored is not None:
+            return Trained(read_config(Path(self.stored, f"{name}.yaml"))["scheme"])
         limits = list(task.backhaul_mbps)
         settings = task.settings | {"scheme": self._start(task, changes), **(flags or {})}
         settings |= {"backhaul_mbps": limits, "network": self.network}
@@ -125,22 +131,24 @@ class Bench:
         return Trained(scheme, *(summary[key] for key in ("steps", "skipped_steps", "cpu_seconds")))
 
     def measure(self, task: Task, schemes: Mapping[str, Any]) -> dict[str, NDArray]:
-        """Each scheme's objective on each test drop: Σ ln(Mbps), or the sum rate in bit/s/Hz."""
+        """By scheme and test drop, the geometric mean in Mbps or the sum rate in bit/s/Hz."""
         source: Any = ct.HexNetwork(**self.network)
         if "deployment" in task.settings:
             source = source.drop(task.settings["deployment"])
         count, slots = (2, 2) if self.quick else (task.drops, task.slots)
         drops = Drops(source, test_drops=count).drops("test")
-        cases = {name: Case(spec, task.backhaul_mbps) for name, spec in schemes.items()}
-        settings = Settings(slots=slots, fairness=float(task.fair))
-        results = compare(cases, drops, settings, self.folder / "shards", workers=self.workers)
-        scale = 1 / source.bandwidth_mhz
-        return {
-            name: np.array(
-                [x.log_utility[-1] if task.fair else x.mean_rates_mbps.sum() * scale for x in runs]
-            )
-            for name, runs in results.items()
-        }
+        curves = sweep(
+            "candidate",
+            list(schemes),
+            lambda name: {task.config: schemes[name]},
+            drops,
+            self.folder / "shards",
+            backhaul_mbps=task.backhaul_mbps,
+            metric="geometric_mean" if task.fair else "sum_rate",
+            workers=self.workers,
+            slots=slots,
+        )
+        return dict(zip(schemes, curves.samples[task.config], strict=True))
 
     def thinned(self, values: Sequence[float]) -> Sequence[float]:
         """A grid's axis, or in a quick run only its ends."""

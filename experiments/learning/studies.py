@@ -19,10 +19,10 @@ EXPONENT_GRID = (1.25, 1.5, 2, 3, 4, 6, 8)
 
 @dataclass(frozen=True)
 class Row:
-    """A learned scheme against a reference, each with its objective on every test drop.
+    """A learned scheme against a reference, each with its figure on every test drop.
 
     Attributes:
-        grid: The mean objective at every point that the reference was the best of.
+        grid: The mean figure at every point that the reference was the best of.
     """
 
     learned: str

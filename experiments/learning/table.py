@@ -1,7 +1,5 @@
 """The rows as Markdown."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,62 +7,49 @@ from ..script import markdown_table
 from .studies import Row
 
 
-def gain_percent(row: Row) -> NDArray:
-    """By drop, the learned scheme's lead as a share of the reference's mean."""
-    return 100 * (row.values - row.reference_values) / abs(row.reference_values.mean())
+def markdown(rows: list[Row]) -> str:
+    """A table for each objective, and one of the trainings' costs."""
+    figures = ["start", "trained", "reference", "its rate", "lead, %"]
+    fair = [[row.learned, _values(row), *_figures(row)] for row in rows if row.task.fair]
+    sums = [[row.learned, *_figures(row)] for row in rows if not row.task.fair]
+    costs = {row.learned: _cost(row) for row in rows if row.trained.steps is not None}
+    tables = (
+        ("Geometric mean rate, Mbps", ["learned", "result", *figures], fair),
+        ("Sum rate, bit/s/Hz", ["learned", *figures], sums),
+        ("Training", ["learned", "steps", "CPU s"], list(costs.values())),
+    )
+    return "\n".join(
+        f"{title}:\n\n{markdown_table(header, lines)}\n" for title, header, lines in tables if lines
+    )
 
 
-def markdown(rows: list[Row], users: int) -> str:
-    """A table for each objective, and one of the trainings."""
-    header = ["learned", "start", "after training", "reference", "its value", "lead, %"]
-    parts = []
-    for fair, title in (
-        (True, "Log utility, Σ ln(rate in Mbps), with the geometric mean rate in Mbps in brackets"),
-        (False, "Delivered sum rate, bit/s/Hz"),
-    ):
-        lines = [_results(row, users) for row in rows if row.task.fair == fair]
-        if lines:
-            parts += [f"{title}:", markdown_table(header, lines)]
-    costs = {row.learned: _training(row) for row in rows}
-    parts += [
-        "Training:",
-        markdown_table(["learned", "values", "steps", "CPU s"], list(costs.values())),
-    ]
-    return "\n\n".join(parts) + "\n"
-
-
-def _results(row: Row, users: int) -> list[str]:
+def _figures(row: Row) -> list[str]:
     def cell(values: NDArray) -> str:
-        geometric = f" [{math.exp(values.mean() / users):.2f}]" if row.task.fair else ""
-        return f"{values.mean():.1f} ± {values.std(ddof=1):.1f}{geometric}"
+        places = 2 if row.task.fair else 1
+        return f"{values.mean():.{places}f} ± {values.std(ddof=1):.{places}f}"
 
-    lead = gain_percent(row)
+    lead = 100 * (row.values - row.reference_values) / row.reference_values.mean()
     return [
-        row.learned,
         cell(row.start_values),
         cell(row.values),
         row.reference,
         cell(row.reference_values),
-        f"{lead.mean():+.2f} ± {lead.std(ddof=1):.2f}",
+        f"{lead.mean():+.1f} ± {lead.std(ddof=1):.1f}",
     ]
 
 
-def _training(row: Row) -> list[str]:
-    arguments = row.trained.scheme["init_args"]
-    held = arguments["clustering"]["init_args"] if row.task.fair else {}
-    values = []
-    if "bias_db" in held:
-        bias = np.array(held["bias_db"])
-        span = f"{bias.min():.1f} to {bias.max():.1f}"
-        values.append(f"ζ {bias[1] - bias[0]:.1f} dB" if len(bias) == 2 else f"ζ {span} dB")
-    if "gap_db" in held:
-        values.append(f"η {held['gap_db']:.1f} dB")
+def _values(row: Row) -> str:
+    held = row.trained.scheme["init_args"]["clustering"]["init_args"]
+    gap = f"{held['gap_db']:.1f}"
     if "max_users" in held:
-        values.append(f"caps ({', '.join(f'{cap:.0f}' for cap in held['max_users'])})")
+        return f"{gap}, caps ({', '.join(f'{cap:.0f}' for cap in held['max_users'])})"
+    bias = np.array(held["bias_db"])
+    if len(bias) == 2:
+        return f"({bias[1] - bias[0]:.1f}, {gap})"
+    return f"ζ from {bias.min():.1f} to {bias.max():.1f}"
+
+
+def _cost(row: Row) -> list[str]:
     steps, skipped = row.trained.steps, row.trained.skipped_steps
-    return [
-        row.learned,
-        ", ".join(values) or "schedules",
-        f"{steps}" + f" ({skipped} skipped)" * bool(skipped),
-        f"{row.trained.cpu_seconds:.0f}",
-    ]
+    taken = f"{steps}" + f" ({skipped} skipped)" * bool(skipped)
+    return [row.learned, taken, f"{row.trained.cpu_seconds:.0f}"]

@@ -18,14 +18,20 @@ def test_the_quick_form_makes_every_row(tmp_path, capsys, monkeypatch):
     assert len(rows) == 10
     for row in rows:
         mean, reference = np.mean(row["values"]), np.mean(row["reference_values"])
-        assert f"| {mean:.1f} ± " in table
+        assert f"| {mean:.{2 if row['task']['slots'] == 50 else 1}f} ± " in table
         assert reference == pytest.approx(max(row["grid"].values()))
 
     # The table's figures are those of the configs that it publishes.
     learned = read_config(tmp_path / "learned" / "biased_690_107_from_18.yaml")
     scheme, network = build_scheme(learned["scheme"]), ct.HexNetwork(**learned["network"])
     results = [ct.simulate(scheme, network.drop(seed), 2, (690, 107)) for seed in (0, 1)]
-    assert rows[0]["values"] == pytest.approx([x.log_utility[-1].item() for x in results])
+    assert rows[0]["values"] == pytest.approx([x.geometric_mean_mbps for x in results])
+
+    again = ["--quick", f"--out={tmp_path}/again", f"--stored={tmp_path}/learned"]
+    assert main([*again, "--studies", "max_loading"]) == 0
+    assert "Training" not in capsys.readouterr().out
+    measured = json.loads((tmp_path / "again" / "results.json").read_text())["rows"]
+    assert [row["values"] for row in measured] == [row["values"] for row in rows[4:6]]
 
     console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)  # It has no τ.
     monkeypatch.setattr("sys.stdout", console)
