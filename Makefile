@@ -12,7 +12,7 @@ run: .venv/has-library
 
 # The kernels compile once, ahead of the two test processes.
 test: .venv/has-tools
-	$(BIN)/python -c "from cran_torch.schemes.warming import warm_up; warm_up(priced=True)"
+	$(BIN)/python -c "from cran_torch.schemes.warming import warm_up; warm_up(everything=True)"
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # The tests at pyproject.toml's lower bounds, torch aside. Sionna needs newer libraries, and old

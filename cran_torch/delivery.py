@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .support.derivatives import first_order
 from .support.errors import SolverError
 
 # The LP has many optima when weights tie. This much preference for the slower users picks one
@@ -50,7 +51,7 @@ def deliver(air_rates: Tensor, shares: Tensor, backhaul: Tensor, weights: Tensor
     with torch.no_grad():
         rates = back_off(air_rates.new_tensor(best), shares, backhaul)
     if air_rates.requires_grad or shares.requires_grad or backhaul.requires_grad:
-        return rates + _tangent(rates, air_rates, shares, backhaul)
+        return rates + _tangent(rates, air_rates, first_order(shares), backhaul)
     return rates
 
 

@@ -13,8 +13,10 @@ from .rates import finite_array, joint_sinr, noise_floor, rate_of, whitened_stre
 from .slots import positive, squared, sum_by_station
 from .solution import Solution
 from .support.checks import as_tensor, check_memory
+from .support.derivatives import eager
 
 
+@eager
 def evaluate(problem: Problem, beamformers: Any, scale: bool = False) -> Solution:
     """Score any beams: their rates, what the backhaul delivers of them, and the power they use.
 

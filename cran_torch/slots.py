@@ -11,6 +11,11 @@ def squared(values: Tensor) -> Tensor:
     return (values * values.conj()).real
 
 
+def energy(vectors: Tensor) -> Tensor:
+    """``squared(vectors).sum(-1)`` for complex vectors, in a third of the time."""
+    return torch.view_as_real(vectors.resolve_conj()).square().sum((-2, -1))
+
+
 def positive(values: Tensor) -> Tensor:
     """1 in place of 0, for a divisor whose numerator is then 0 too."""
     return torch.where(values > 0, values, 1)

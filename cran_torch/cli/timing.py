@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
 from time import perf_counter
 from typing import Any
@@ -34,7 +35,7 @@ class _CompileNotice(event.Listener):
         if not self.told:
             self.told = True
             print(
-                "Compiling the kernels. This takes up to a minute, once for each installation.",
+                "Compiling the kernels. This takes about 20 seconds, once for each installation.",
                 file=sys.stderr,
                 flush=True,
             )
@@ -48,10 +49,11 @@ def timed_solve(
 ) -> tuple[Solution, float]:
     """The solution, with a history if ``record`` and it iterates, and the seconds that it took."""
     name = type(scheme).__name__
+    compiling = partial(event.install_listener, "numba:compile", _CompileNotice())
     for part in scheme.modules():
         priced = isinstance(part, PricedWMMSE)
         if priced or (isinstance(part, Scheme) and part.solver == "dual"):
-            with event.install_listener("numba:compile", _CompileNotice()):
+            with compiling():
                 warm_up(priced)
     total = scheme.iterations * len(scheme.starts or [0]) if isinstance(scheme, Scheme) else None
     bar = tqdm(total=total, desc="Solving", leave=False, disable=None)
@@ -67,10 +69,12 @@ def timed_solve(
             if not _takes(scheme, "start"):
                 raise ValueError(f"--start_seed does not apply to {name}, which takes no start")
             extras["start"] = start
+        # The solver loads or compiles the kernels of a special route when it first takes it.
+        loading: list[float] = []
         began = perf_counter()
-        with seeded():
+        with seeded(), compiling(), event.install_timer("numba:compiler_lock", loading.append):
             solution = scheme(problem, **extras)
-        seconds = perf_counter() - began
+        seconds = perf_counter() - began - sum(loading)
     if not isinstance(solution, Solution):
         raise ValueError(
             f"scheme: expected {name} to return a Solution, got {type(solution).__name__}; "

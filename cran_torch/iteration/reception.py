@@ -1,15 +1,18 @@
 """Receive filters and SINRs for beams held in slots: the compiled kernel, with its gradient."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..rates import whitened_filters
 from ..slots import Slots
 from ..support.arrays import array
 from ..support.derivatives import FirstOrder, eager
+from ..support.threads import share
 
 
 @eager
@@ -45,35 +48,37 @@ class _Receive(FirstOrder):
 
         samples, users, size, _ = channel.shape
         filters, sinr = np.zeros((samples, users, size), complex), np.zeros((samples, users))
-        kept = samples if any(ctx.needs_input_grad) else 0
-        covariance = np.empty((kept, users, size, size), complex)
-        covariance[:] = np.eye(size)
-        inputs = (channel, beams, slots.columns)
-        added = covariance[:0] if floor is None else array(floor)
-        reception_kernel.receive(*map(array, inputs), added, filters, sinr, covariance)
+        factors = reception_kernel.room_for_factors(samples, users, size)
+        added = np.empty((0, 0, 0, 0), complex) if floor is None else array(floor)
+        inputs = (*map(array, (channel, beams, slots.columns)), added)
+        _run(reception_kernel.receive, inputs, (filters, sinr, factors))
         outputs = torch.from_numpy(filters), torch.from_numpy(sinr)
-        ctx.slots = slots
-        ctx.save_for_backward(channel, beams, torch.from_numpy(covariance), outputs[0])
+        ctx.save_for_backward(channel, beams, slots.columns, outputs[0], torch.from_numpy(factors))
         return outputs
 
     @staticmethod
     def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        # With z = J⁻¹ s, the signal s gets q + ∂SINR z, and J gets −Re qᴴ dJ z.
         from . import reception_kernel
 
-        to_filters, to_sinr = cotangents
-        channel, beams, covariance, filters = ctx.saved_tensors
-        solved = torch.linalg.solve_ex(covariance, to_filters[..., None])[0][..., 0]
-        q = solved + to_sinr[..., None] * filters
-        vectors = torch.stack([filters, q, q + to_sinr[..., None] * filters], 2)
-        to_beams = np.zeros((*channel.shape[:2], channel.shape[-1]), complex)
-        wanted = ctx.needs_input_grad[0]
-        to_channel = np.zeros((len(channel) * wanted, *channel.shape[1:]), complex)
-        inputs = (channel, beams, ctx.slots.columns, vectors)
-        reception_kernel.adjoint(*map(array, inputs), to_beams, to_channel)
+        saved = channel, beams, _, filters, _ = ctx.saved_tensors
+        wanted = ctx.needs_input_grad
+        to_beams = np.zeros((*beams.shape[:2], beams.shape[2] * beams.shape[3]), complex)
+        to_channel = np.zeros((len(channel) * wanted[0], *channel.shape[1:]), complex)
+        solved = np.zeros(filters.shape, complex)
+        inputs = tuple(map(array, (*saved, *cotangents)))
+        _run(reception_kernel.adjoint, inputs, (to_beams, to_channel, solved))
+        to_floor = None
+        if wanted[2]:  # J gets −Re qᴴ dJ z.
+            to_floor = -torch.from_numpy(solved)[..., None] * filters.conj()[..., None, :]
         return (
-            torch.from_numpy(to_channel) if wanted else None,
-            ctx.slots.from_antennas(torch.from_numpy(to_beams)),
-            -q[..., None] * filters.conj()[..., None, :] if ctx.needs_input_grad[2] else None,
+            torch.from_numpy(to_channel) if wanted[0] else None,
+            torch.from_numpy(to_beams.reshape(beams.shape)),
+            to_floor,
             None,
         )
+
+
+def _run(kernel: Any, inputs: tuple[NDArray, ...], results: tuple[NDArray, ...]) -> None:
+    channel, beams = inputs[:2]
+    work = 8 * channel.size + channel[0, ..., 0].size * beams.size / 2
+    share(partial(kernel, inputs, results=results), np.arange(len(channel)), work)

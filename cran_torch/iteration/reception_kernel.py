@@ -1,198 +1,253 @@
 """Each scheduled user's interference, receive filter and SINR, from sparse beams."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..rates import NOISE_IN_ROUNDINGS
 from ..support.cholesky import factorise, substitute, triangle
-from ..support.compiling import kernel
-from ..support.lanes import WIDTH, buffer, inner, load, splat, store
+from ..support.compiling import allocating, kernel, leaf
+from ..support.lanes import (
+    WIDTH,
+    buffer,
+    dot,
+    get,
+    inner,
+    load,
+    put,
+    real_in,
+    scaled,
+    splat,
+    store,
+    summed,
+    tiles,
+)
 
 _LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 
 
-@kernel
-def _entries(
-    beams: NDArray, columns: NDArray, transmit: int
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """One sample's users with a beam, each one's first entry, and the entries' antennas and values.
+class _Entries(NamedTuple):
+    """One sample's users with a beam, and the antennas of their links that are not silent."""
 
-    The entries are the antennas of the links that are not silent, in the order of ``beams``.
-    """
+    pool: NDArray
+    starts: NDArray  # each user's first entry
+    places: NDArray  # c A + a
+    antennas: NDArray
+    weights: NDArray  # lanes, running on
+
+
+@allocating
+def _room(users: int, size: int) -> _Entries:
+    return _Entries(
+        np.zeros(users, np.int64), np.zeros(users + 1, np.int64), np.zeros(size, np.int64),
+        np.zeros(size, np.int64), buffer(tiles(size)),
+    )  # fmt: skip
+
+
+@leaf
+def _gather(entries: _Entries, beams: NDArray, columns: NDArray, transmit: int) -> int:
+    """Fill in ``entries``, and return the size of the pool."""
+    pool, starts, places, antennas, weights = entries
     users, slots, width = beams.shape
-    pool, starts = np.empty(users, np.int64), np.zeros(users + 1, np.int64)
-    antenna, weight = np.empty(beams.size, np.int64), np.empty(beams.size, np.complex128)
     count, filled = 0, 0
     for k in range(users):
         for c in range(slots):
-            silent = True
+            before, silent = filled, True
             for a in range(width):
-                silent &= beams[k, c, a] == 0
-            for a in range(0 if silent else width):
                 if columns[k, c, a] < transmit:
-                    antenna[filled], weight[filled] = columns[k, c, a], beams[k, c, a]
+                    places[filled], antennas[filled] = c * width + a, columns[k, c, a]
+                    put(weights, 0, filled, beams[k, c, a])
+                    silent &= beams[k, c, a] == 0
                     filled += 1
+            filled = before if silent else filled
         if filled > starts[count]:
             pool[count] = k
             count += 1
             starts[count] = filled
-    return pool[:count], starts, antenna, weight
+    return count
+
+
+@leaf
+def _transpose(channel: NDArray, users: NDArray, rows: NDArray) -> None:
+    """These users' channels, one in each lane, as ``[N, M]``."""
+    _, size, transmit = channel.shape
+    for at in range(size * transmit if len(users) < WIDTH else 0):
+        store(rows, at, splat(0.0))
+    for lane in range(len(users)):
+        for n in range(size):
+            row = channel[users[lane], n]
+            for m in range(transmit):
+                put(rows, n * transmit + m, lane, row[m])
+
+
+@leaf
+def _others(masks: NDArray, lane: int) -> Any:
+    """1 in every lane but that one, if there is such a lane."""
+    return load(masks, lane if 0 <= lane < WIDTH else WIDTH)
+
+
+@allocating
+def _masks() -> NDArray:
+    masks = buffer(np.int64(WIDTH + 1))
+    for lane in range(WIDTH + 1):
+        store(masks, lane, splat(1.0))
+    for lane in range(WIDTH):
+        put(masks, lane, lane, 0.0)
+    return masks
+
+
+def room_for_factors(samples: int, users: int, size: int) -> NDArray:
+    """Lanes ``[B, tiles(K), N (N + 1) / 2]``, which :func:`receive` leaves for :func:`adjoint`."""
+    return np.empty(samples * -(-users // WIDTH) * WIDTH * size * (size + 1))
 
 
 @kernel
-def receive(
-    channel: NDArray,
-    beams: NDArray,
-    columns: NDArray,
-    floor: NDArray,
-    filters: NDArray,
-    sinr: NDArray,
-    covariance: NDArray,
-) -> None:
-    """Fill in z = J⁻¹ H w, the SINR, and J, for unit noise. Silent users' entries are untouched.
+def receive(inputs: Any, samples: NDArray, results: Any) -> None:
+    """Fill in z = J⁻¹ H w, the SINR, and J's factors, for unit noise. Silent users are untouched.
 
-    ``beams`` and their antennas ``columns`` are ``[B, K, C, A]``. ``floor`` is added to J. It and
-    ``covariance`` may be empty.
+    The inputs are the channel, the beams and their antennas ``[B, K, C, A]``, and the floor that
+    is added to J, which may be empty.
     """
-    samples, _, size, transmit = channel.shape
-    origin = np.int64(0)
-    rows, matrix = buffer(size * transmit), buffer(triangle(size))
-    arrival, signal = buffer(size), buffer(size)
+    channel, beams, columns, floor = inputs
+    filters, sinr, factors = results
+    _, users, size, transmit = channel.shape
+    entries, masks, square = _room(users, beams[0].size), _masks(), triangle(size)
+    pool, starts, _, antennas, weights = entries
+    rows, arrival, signal = buffer(size * transmit), buffer(size), buffer(size)
 
-    for b in range(samples):
-        pool, starts, antenna, weight = _entries(beams[b], columns[b], transmit)
-        count = len(pool)
+    for b in samples:
+        count = _gather(entries, beams[b], columns[b], transmit)
         for block in range(0, count, WIDTH):
-            lanes = min(WIDTH, count - block)
-            for lane in range(lanes):
-                for n in range(size):
-                    for m in range(transmit):
-                        h = channel[b, pool[block + lane], n, m]
-                        rows[n * transmit + m, 0, lane] = h.real
-                        rows[n * transmit + m, 1, lane] = h.imag
+            lanes, base = min(WIDTH, count - block), (b * tiles(users) + block // WIDTH) * square
+            _transpose(channel[b], pool[block : block + lanes], rows)
             for n in range(size):
+                store(signal, n, splat(0.0))
                 for p in range(n + 1):
-                    store(matrix, triangle(n) + p, splat(0.0))
+                    store(factors, base + triangle(n) + p, splat(0.0))
                     for lane in range(lanes if len(floor) else 0):
-                        entry = floor[b, pool[block + lane], n, p]
-                        matrix[triangle(n) + p, 0, lane] = entry.real
-                        matrix[triangle(n) + p, 1, lane] = entry.imag
+                        put(
+                            factors,
+                            base + triangle(n) + p,
+                            lane,
+                            floor[b, pool[block + lane], n, p],
+                        )
 
             for j in range(count):
+                others = _others(masks, j - block)
                 for n in range(size):
                     total = splat(0.0)
                     for e in range(starts[j], starts[j + 1]):
-                        total = total + load(rows, n * transmit + antenna[e]) * splat(weight[e])
-                    store(arrival, n, total)
-                if block <= j < block + lanes:
-                    for n in range(size):
-                        for part in range(2):
-                            signal[n, part, j - block] = arrival[n, part, j - block]
-                            arrival[n, part, j - block] = 0.0
-                for n in range(size):
+                        weight = splat(get(weights, 0, e))
+                        total = total + load(rows, n * transmit + antennas[e]) * weight
+                    heard = scaled(total, others)
+                    store(arrival, n, heard)
+                    store(signal, n, load(signal, n) + (total - heard))
                     for p in range(n + 1):
-                        product = inner(load(arrival, p), load(arrival, n))
-                        store(matrix, triangle(n) + p, load(matrix, triangle(n) + p) + product)
+                        at = base + triangle(n) + p
+                        store(factors, at, load(factors, at) + inner(load(arrival, p), heard))
 
-            for lane in range(WIDTH):
-                trace = 0.0
-                for n in range(size):
-                    trace += matrix[triangle(n) + n, 0, lane]
-                for n in range(size):
-                    matrix[triangle(n) + n, 0, lane] += max(1.0, _LEAST_NOISE * trace)
-            for lane in range(lanes if len(covariance) else 0):
-                for n in range(size):
-                    for p in range(n + 1):
-                        at = triangle(n) + p
-                        entry = complex(matrix[at, 0, lane], matrix[at, 1, lane])
-                        covariance[b, pool[block + lane], n, p] = entry
-                        covariance[b, pool[block + lane], p, n] = entry.conjugate()
-
-            factorise(matrix, origin, size)
+            trace = splat(0.0)
             for n in range(size):
+                trace = trace + load(factors, base + triangle(n) + n)
+            for lane in range(WIDTH):
+                put(arrival, 0, lane, max(1.0, _LEAST_NOISE * real_in(trace, lane)))
+            noise = load(arrival, 0)
+            for n in range(size):
+                store(
+                    factors, base + triangle(n) + n, load(factors, base + triangle(n) + n) + noise
+                )
                 store(arrival, n, load(signal, n))
-            substitute(matrix, origin, size, arrival, origin)
+            factorise(factors, base, size)
+            substitute(factors, base, size, arrival, np.int64(0))
+            gain = splat(0.0)
+            for n in range(size):
+                gain = gain + dot(load(arrival, n), load(signal, n))
             for lane in range(lanes):
-                k, gain = pool[block + lane], 0.0
+                k = pool[block + lane]
+                sinr[b, k] = max(real_in(gain, lane), 0.0)
                 for n in range(size):
-                    z = complex(arrival[n, 0, lane], arrival[n, 1, lane])
-                    filters[b, k, n] = z
-                    gain += z.real * signal[n, 0, lane] + z.imag * signal[n, 1, lane]
-                sinr[b, k] = max(gain, 0.0)
+                    filters[b, k, n] = get(arrival, n, lane)
 
 
 @kernel
-def adjoint(
-    channel: NDArray,
-    beams: NDArray,
-    columns: NDArray,
-    vectors: NDArray,
-    to_beams: NDArray,
-    to_channel: NDArray,
-) -> None:
-    """Fill in the gradients of Re Σ_k (g_kᴴ H_k w_k − Σ_{j≠k} conj(z_kᴴ H_k w_j) q_kᴴ H_k w_j).
+def adjoint(inputs: Any, samples: NDArray, results: Any) -> None:
+    """Fill in the gradients of the beams, of the channel unless that is empty, and q.
 
-    ``vectors`` is ``[B, K, 3, N]``: z, q and g. ``to_beams`` is ``[B, K, M]``, and ``to_channel``
-    may be empty. Leaving j = k out of the sum, and not subtracting it afterwards, keeps the
-    gradient exact at a high SNR.
+    With q = J⁻¹ ∂z + ∂SINR z and g = q + ∂SINR z, they are the gradients of
+    Re Σ_k (g_kᴴ H_k w_k − Σ_{j≠k} conj(z_kᴴ H_k w_j) q_kᴴ H_k w_j). Leaving j = k out of the sum,
+    and not subtracting it afterwards, keeps them exact at a high SNR.
     """
-    samples, _, size, transmit = channel.shape
-    rows, sums, heard = buffer(2 * transmit), buffer(2 * transmit), buffer(np.int64(2))
-    for b in range(samples):
-        pool, starts, antenna, weight = _entries(beams[b], columns[b], transmit)
-        count = len(pool)
-        pulls = buffer(starts[count])
+    channel, beams, columns, filters, factors, to_filters, to_sinr = inputs
+    to_beams, to_channel, solved = results
+    _, users, size, transmit = channel.shape
+    entries, masks, square = _room(users, beams[0].size), _masks(), triangle(size)
+    pool, starts, places, antennas, weights = entries
+    rows, z, q, g = buffer(size * transmit), buffer(size), buffer(size), buffer(size)
+    # For each antenna: z, q and g times the channel, and the beams summed with their pulls.
+    seen, sums, pulls = buffer(3 * transmit), buffer(3 * transmit), buffer(beams[0].size)
+    for b in samples:
+        count = _gather(entries, beams[b], columns[b], transmit)
         for block in range(0, count, WIDTH):
-            lanes = min(WIDTH, count - block)
-            for m in range(2 * transmit):
-                store(rows, m, splat(0.0))
-                store(sums, m, splat(0.0))
-            for lane in range(lanes):
-                k = pool[block + lane]
+            lanes, base = min(WIDTH, count - block), (b * tiles(users) + block // WIDTH) * square
+            _transpose(channel[b], pool[block : block + lanes], rows)
+            for n in range(size):
+                store(z, n, splat(0.0))
+                store(q, n, splat(0.0))
+                store(g, n, splat(0.0))
+                for lane in range(lanes):
+                    k = pool[block + lane]
+                    put(z, n, lane, filters[b, k, n])
+                    put(q, n, lane, to_filters[b, k, n])
+                    put(g, n, lane, to_sinr[b, k])
+            substitute(factors, base, size, q, np.int64(0))
+            for n in range(size):
+                pulled = scaled(load(z, n), load(g, n))
+                store(q, n, load(q, n) + pulled)
+                store(g, n, load(q, n) + pulled)
+            for m in range(transmit):
+                by_z, by_q, by_g = splat(0.0), splat(0.0), splat(0.0)
                 for n in range(size):
-                    for side in range(2):
-                        combiner = vectors[b, k, side, n].conjugate()
-                        for m in range(transmit):
-                            entry = combiner * channel[b, k, n, m]
-                            rows[2 * m + side, 0, lane] += entry.real
-                            rows[2 * m + side, 1, lane] += entry.imag
+                    row = load(rows, n * transmit + m)
+                    by_z, by_q = by_z + inner(load(z, n), row), by_q + inner(load(q, n), row)
+                    by_g = by_g + inner(load(g, n), row)
+                store(seen, 3 * m, by_z)
+                store(seen, 3 * m + 1, by_q)
+                store(seen, 3 * m + 2, by_g)
+                for part in range(3):
+                    store(sums, 3 * m + part, splat(0.0))
 
             for j in range(count):
-                first, second = splat(0.0), splat(0.0)
+                first, second, others = splat(0.0), splat(0.0), _others(masks, j - block)
                 for e in range(starts[j], starts[j + 1]):
-                    first = first + load(rows, 2 * antenna[e]) * splat(weight[e])
-                    second = second + load(rows, 2 * antenna[e] + 1) * splat(weight[e])
-                if block <= j < block + lanes:
-                    store(heard, 0, first)
-                    store(heard, 1, second)
-                    for side in range(2):
-                        heard[side, 0, j - block] = heard[side, 1, j - block] = 0.0
-                    first, second = load(heard, 0), load(heard, 1)
+                    weight = splat(get(weights, 0, e))
+                    first = first + load(seen, 3 * antennas[e]) * weight
+                    second = second + load(seen, 3 * antennas[e] + 1) * weight
+                first, second = scaled(first, others), scaled(second, others)
                 for e in range(starts[j], starts[j + 1]):
-                    m = 2 * antenna[e]
-                    pull = inner(load(rows, m), second) + inner(load(rows, m + 1), first)
-                    store(pulls, e, load(pulls, e) + pull)
+                    m, weight = 3 * antennas[e], get(weights, 0, e)
+                    pull = inner(load(seen, m), second) + inner(load(seen, m + 1), first)
+                    store(pulls, e, load(pulls, e) + pull if block else pull)
                     if len(to_channel):
-                        store(sums, m, load(sums, m) + inner(splat(weight[e]), second))
-                        store(sums, m + 1, load(sums, m + 1) + inner(splat(weight[e]), first))
-
-            for lane in range(lanes if len(to_channel) else 0):
-                k = pool[block + lane]
+                        store(sums, m, load(sums, m) + inner(splat(weight), second))
+                        store(sums, m + 1, load(sums, m + 1) + inner(splat(weight), first))
+            for lane in range(lanes):
+                out = to_beams[b, pool[block + lane]]
+                for e in range(starts[block + lane], starts[block + lane + 1]):
+                    out[places[e]] = get(seen, 3 * antennas[e] + 2, lane).conjugate()
+                    put(sums, 3 * antennas[e] + 2, lane, get(weights, 0, e).conjugate())
                 for n in range(size):
-                    for m in range(2 * transmit):
-                        entry = complex(sums[m, 0, lane], sums[m, 1, lane])
-                        to_channel[b, k, n, m >> 1] -= vectors[b, k, m & 1, n] * entry
+                    solved[b, pool[block + lane], n] = get(q, n, lane)
 
+            for n in range(size if len(to_channel) else 0):
+                for m in range(transmit):
+                    loss = load(z, n) * load(sums, 3 * m) + load(q, n) * load(sums, 3 * m + 1)
+                    store(rows, n * transmit + m, load(g, n) * load(sums, 3 * m + 2) - loss)
+                for lane in range(lanes):
+                    out = to_channel[b, pool[block + lane], n]
+                    for m in range(transmit):
+                        out[m] = get(rows, n * transmit + m, lane)
         for j in range(count):
-            k = pool[j]
+            out = to_beams[b, pool[j]]
             for e in range(starts[j], starts[j + 1]):
-                total = 0j
-                for lane in range(WIDTH):
-                    total -= complex(pulls[e, 0, lane], pulls[e, 1, lane])
-                for n in range(size):
-                    total += channel[b, k, n, antenna[e]].conjugate() * vectors[b, k, 2, n]
-                    if len(to_channel):
-                        to_channel[b, k, n, antenna[e]] += (
-                            vectors[b, k, 2, n] * weight[e].conjugate()
-                        )
-                to_beams[b, k, antenna[e]] = total
+                out[places[e]] -= summed(load(pulls, e))

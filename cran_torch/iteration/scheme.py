@@ -13,9 +13,10 @@ from ..delivery import deliver
 from ..problem import Problem, check_problem
 from ..qcqp import Qcqp, Solver
 from ..rates import joint_sinr, rate_of, whitened_streams
-from ..slots import squared
+from ..slots import energy
 from ..solution import Solution
 from ..support.checks import decibels, number, require, whole_number
+from ..support.derivatives import eager
 from . import noise, pruning, streams
 from .driver import better, run
 from .reception import combine, receive
@@ -106,6 +107,7 @@ class Scheme(nn.Module, Generic[AnyState]):
             None if momentum is None else schedule("momentum", momentum, self.iterations, within=10)
         )
 
+    @eager
     def forward(
         self, problem: Problem, start: Any = None, progress: Callable[[], Any] | None = None
     ) -> Solution:
@@ -208,8 +210,18 @@ class Scheme(nn.Module, Generic[AnyState]):
             require(name, parameter, parameter.isfinite(), "finite numbers")
         membership = membership_of(self.clustering, problem)
         instance = Instance.of(problem, membership, self.backhaul_aware)
-        qcqp.check(self.solver, instance.slots.repeated(instance.streams))
+        qcqp.check(self.solver, self._outline(instance))
         return instance
+
+    def _outline(self, instance: Instance) -> Qcqp:
+        """A QCQP with no gains, but with the structure of the first step, which is the largest."""
+        slots = instance.slots.repeated(instance.streams)
+        cost, penalty = (
+            values.detach().repeat_interleave(instance.streams, 1)
+            for values in (instance.backhaul_cost * self.backhaul_aware, instance.penalty)
+        )
+        served, gains = slots.candidates.any(-1).double(), instance.channel[:, :0, 0]
+        return Qcqp(slots, slots.candidates, gains, served, instance.power, cost, penalty)
 
     def _first_state(self, instance: Instance, beams: Tensor) -> State:
         return State(
@@ -223,7 +235,7 @@ class Scheme(nn.Module, Generic[AnyState]):
         )
 
     def _measurements(self, instance: Instance, beams: Tensor) -> dict[str, Any]:
-        link_power = squared(beams).sum(-1)
+        link_power = energy(beams)
         heard = self._heard(instance, beams, self._floor(instance, beams, link_power))
         return heard | {"link_power": link_power, "rates": rate_of(heard["sinr"])}
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..clustering.ranking import is_learning
 from ..problem import Problem
 from ..solution import Solution
+from ..support.derivatives import first_order
 from .state import Reduced, map_tensors
 
 # Rows closer than this to the others' span count as dependent in the beams' gradient.
@@ -29,7 +30,7 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
 
     counts = torch.tensor(problem.antennas, device=problem.channel.device)[:, None]
     real = torch.arange(max(problem.antennas), device=counts.device) < counts
-    channel = problem.channel.to(torch.complex128).flatten(-3, -2)
+    channel = first_order(problem.channel).to(torch.complex128).flatten(-3, -2)
     columns = _by_station(channel, real).movedim(-3, -1).conj()  # [..., L, A, K N]
     basis, triangle = torch.linalg.qr(columns.detach())
     kept = real[:, :rank]

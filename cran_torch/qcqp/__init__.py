@@ -7,7 +7,6 @@ from typing import Literal, get_args
 
 from torch import Tensor
 
-from ..slots import Slots
 from ..support.derivatives import eager
 from . import dual
 from .statement import Qcqp
@@ -30,12 +29,13 @@ def compiled(solver: Solver, data: Tensor) -> bool:
     return solver == "dual" and data.device.type == "cpu" and _jit_enabled()
 
 
-def check(solver: Solver, slots: Slots) -> None:
-    """Refuse a candidate pattern that is too large for the back end."""
+@eager
+def check(solver: Solver, qcqp: Qcqp) -> None:
+    """Refuse a step of this structure if it is too large for the back end. No gain is read."""
     if solver == "cvxpylayers":
-        _layer().check(slots)
+        _layer().check(qcqp.slots)
     else:
-        dual.check(slots, compiled(solver, slots.stations))
+        dual.check(qcqp, compiled(solver, qcqp.gains))
 
 
 @eager

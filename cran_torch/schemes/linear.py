@@ -12,6 +12,7 @@ from ..iteration.state import Instance
 from ..problem import Problem, check_problem
 from ..scoring import evaluate
 from ..solution import Solution
+from ..support.derivatives import eager
 
 
 class Precoder(nn.Module):
@@ -30,6 +31,7 @@ class Precoder(nn.Module):
         super().__init__()
         self.clustering = checked_clustering(clustering)
 
+    @eager
     def forward(self, problem: Problem) -> Solution:
         """The beams for ``problem``, scored by :func:`evaluate`."""
         check_problem(problem)

@@ -1,14 +1,26 @@
 """Loading the compiled kernels ahead of a solve that is timed."""
 
 
-def warm_up(priced: bool = False) -> None:
-    """Load the forward kernels, compiling them if this installation has not yet done so.
+def warm_up(priced: bool = False, everything: bool = False) -> None:
+    """Load the general route's forward kernels, compiling them if they are not yet stored.
 
     Args:
         priced: Also the search for clusters, which only ``PricedWMMSE`` needs.
+        everything: Every kernel, of every route and of the backward pass.
     """
-    from ..problem import Problem
-    from . import WMMSE, PricedWMMSE
+    import torch
 
-    problem = Problem([[[1.0]]] * 16, antennas=[1], power=1.0)
-    (PricedWMMSE if priced else WMMSE)(iterations=1)(problem)
+    from ..problem import Problem
+    from . import WMMSE, DynamicWMMSE, PricedWMMSE
+
+    def solve(scheme: type[torch.nn.Module], stations: int, backhaul: float | None = None) -> None:
+        channel = torch.ones(2, 1, stations, device="cpu").requires_grad_(everything)
+        solution = scheme(iterations=1)(Problem(channel, [1] * stations, 1.0, backhaul=backhaul))
+        if everything:
+            solution.weighted_sum_rate.backward()
+
+    solve(DynamicWMMSE, 1, 100.0)
+    if priced or everything:
+        solve(PricedWMMSE, 1)
+    for stations in (1, 2, 64) if everything else ():
+        solve(WMMSE, stations)

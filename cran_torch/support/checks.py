@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .derivatives import refuse_vmap
+
 MEMORY_LIMIT_GIB = 16
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """``value`` as a tensor. Python numbers become doubles, and tensors keep their graph."""
     if isinstance(value, Tensor):
+        refuse_vmap(value)
         return value
     try:
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):

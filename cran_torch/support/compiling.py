@@ -4,6 +4,7 @@ numba's own cache sees only the file that defines a function, so it would go on 
 after a change to a function or a constant that the kernel imports.
 """
 
+import gc
 import hashlib
 import inspect
 import sys
@@ -14,33 +15,92 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, ClassVar
 
+from llvmlite import binding as llvm
 from numba import config, njit
-from numba.core import caching
+from numba.core import caching, codegen, compiler
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
 
-def _compiler(stored: bool, **options: Any) -> Decorator:
-    def decorate(function: Callable[..., Any]) -> Any:
-        compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-        if stored and not config.DISABLE_JIT:
+class _Whole(codegen.JITCodeLibrary):
+    """A kernel with all its parts, optimised once.
+
+    The lanes are vectors already, so only loops of a fixed length are unrolled. Unrolling and
+    vectorising the others would double LLVM's time.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        builder = self._builder(unroll=False)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                builder = self._builder(unroll=True)
+                builder.getFunctionPassManager().run(function, builder)
+
+    def _builder(self, unroll: bool) -> Any:
+        tuning = llvm.create_pipeline_tuning_options()
+        tuning.loop_unrolling = unroll
+        tuning.loop_vectorization = tuning.loop_interleaving = tuning.slp_vectorization = False
+        return llvm.create_pass_builder(self._codegen._tm, tuning)
+
+
+class _Part(_Whole):
+    """Code for kernels to link in. numba would build it alone, and again in each caller."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, "linkonce_odr"),
+            (self._final_module, "available_externally"),
+        ):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+
+
+def _decorator(library: type | None, **options: Any) -> Decorator:
+    class Compiler(compiler.Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            if library is not None:
+                self.state.library = library(self.state.targetctx.codegen(), function.__name__)
+                self.state.library.enable_object_caching()
+            # With torch's objects to walk, collecting garbage would take a third of the time.
+            collecting = gc.isenabled()
+            gc.disable()
             try:
-                compiled._cache = _Cache(function)
-            except RuntimeError:
-                _warn_uncached()
-        return compiled
+                return super().compile_extra(function)
+            finally:
+                if collecting:
+                    gc.enable()
 
-    return decorate
+    options |= {"no_cpython_wrapper": library is not _Whole, "no_cfunc_wrapper": True}
+    return njit(pipeline_class=Compiler, nogil=True, error_model="numpy", **options)
 
 
-# What Python calls. Its cached code holds that of everything it calls.
-kernel = _compiler(True)
-# For code that allocates nothing. On small problems, counting references and passing arrays cost
-# more than the maths. Only compiled code may call it.
-_LEAF: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
-leaf = _compiler(False, **_LEAF)
-# A leaf whose sums may be reordered, so that they vectorise.
-summing = _compiler(False, fastmath={"reassoc", "contract"}, **_LEAF)
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function for Python to call. Its cached code holds that of all that it calls."""
+    compiled = _decorator(_Whole)(function)
+    if not config.DISABLE_JIT:
+        try:
+            compiled._cache = _Cache(function)
+        except RuntimeError:
+            _warn_uncached()
+    return compiled
+
+
+# Only compiled code may call a function with one of these. All but the first allocate nothing: on
+# small problems, counting references would cost more than the maths.
+allocating = _decorator(_Part, forceinline=True)
+routine = _decorator(_Part, _nrt=False, forceinline=False)
+# A routine that is copied into its callers.
+leaf = _decorator(_Part, _nrt=False, forceinline=True)
+# A leaf whose plain loops LLVM vectorises, reordering their sums.
+summing = _decorator(None, _nrt=False, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 def stamp(module: ModuleType) -> str:

@@ -7,26 +7,36 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_NO_TRANSFORMS = (
+    "cran_torch's solvers do not support the transforms of torch.func (grad, vjp, jacrev, jvp, "
+    "vmap and the like): use torch.autograd.grad for gradients, and a Problem with batch axes in "
+    "place of vmap"
+)
+_NO_FORWARD_MODE = "cran_torch's solvers have no forward-mode derivative: use torch.autograd.grad"
 
-def transformed() -> bool:
-    """Whether a transform of ``torch.func``, such as ``vmap`` or ``grad``, is running."""
-    return torch._C._are_functorch_transforms_active()
+
+def refuse_vmap(values: Tensor) -> None:
+    """Checks of input read its values, which ``torch.func.vmap`` hides."""
+    if torch._C._are_functorch_transforms_active():
+        while torch._C._functorch.is_gradtrackingtensor(values):
+            values = torch._C._functorch.get_unwrapped(values)
+        if torch._C._functorch.is_batchedtensor(values):
+            raise NotImplementedError(_NO_TRANSFORMS)
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep ``torch.compile`` out of ``function``, and refuse the transforms of ``torch.func``."""
+    """Keep ``torch.compile`` out of ``function``, and refuse ``torch.func`` and forward mode."""
 
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if transformed():
-            raise NotImplementedError(
-                "cran_torch's solvers do not support the transforms of torch.func (grad, vjp, "
-                "jacrev, jvp, vmap and the like): use torch.autograd.grad for gradients, and a "
-                "Problem with batch axes in place of vmap"
-            )
+        if torch._C._are_functorch_transforms_active():
+            raise NotImplementedError(_NO_TRANSFORMS)
+        if forward_ad._current_level >= 0:
+            raise NotImplementedError(_NO_FORWARD_MODE)
         return function(*args, **kwargs)
 
     untraced: list[Callable[Arguments, Result]] = []
@@ -64,12 +74,6 @@ class FirstOrder(torch.autograd.Function):
             )
 
         cls.backward = staticmethod(backward)  # type: ignore[method-assign]
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
-        raise NotImplementedError(
-            "cran_torch's solvers have no forward-mode derivative: use torch.autograd.grad"
-        )
 
 
 def first_order(values: Tensor) -> Tensor:

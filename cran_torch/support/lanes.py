@@ -1,8 +1,8 @@
 """A numba value that holds one complex number for each of eight users.
 
 The users' matrices are too small for LAPACK to be quick, so the kernels work on eight at once in
-SIMD registers. LLVM splits the vectors to suit the processor. In memory a run of such values is a
-C-ordered float64 array ``[n, 2, WIDTH]``: real parts, then imaginary parts.
+SIMD registers. LLVM splits the vectors to suit the processor. A :func:`buffer` holds a run of such
+values, each as its real parts and then its imaginary parts.
 """
 
 import operator
@@ -13,10 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-from .compiling import Decorator, kernel
+from .compiling import Decorator, allocating, leaf
 
 WIDTH = 8
 
@@ -24,6 +24,8 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _FUSE = ("contract",)
 
+# An operation on two values, as the instructions for its real and imaginary parts.
+Emitter = Callable[..., tuple[Any, Any]]
 # Callers leave out the first argument of such a function, which numba supplies.
 _primitive: Decorator = intrinsic
 
@@ -51,35 +53,49 @@ def _joined(builder: Any, real: Any, imag: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
+    place = context.data_model_manager[array_type].get_field_position("data")
+    data = builder.extract_value(array, place)
     return builder.gep(builder.bitcast(data, _PAIR.as_pointer()), [index])
 
 
-def _binary(emit: Callable[..., tuple[Any, Any]]) -> Any:
-    """An operation on two values, from the instructions for its real and imaginary parts."""
+def _lane_addresses(context: Any, builder: Any, array_type: Any, args: Any) -> list[Any]:
+    """Of the real and the imaginary part that :func:`get` reads."""
+    array, index, lane = args[:3]
+    index = builder.add(index, builder.udiv(lane, lane.type(WIDTH)))
+    value = _address(context, builder, array_type, array, index)
+    numbers = builder.bitcast(value, ir.DoubleType().as_pointer())
+    real = builder.gep(numbers, [builder.urem(lane, lane.type(WIDTH))])
+    return [real, builder.gep(real, [lane.type(WIDTH)])]
 
+
+def _complex(builder: Any, parts: list[Any]) -> Any:
+    return cgutils.make_anonymous_struct(builder, parts)
+
+
+def _generator(emit: Emitter) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = emit(builder, *_parts(builder, args[0]), *_parts(builder, args[1]))
+        return _joined(builder, *parts)
+
+    return generate
+
+
+def _binary(emit: Emitter) -> Any:
     def typer(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            parts = emit(builder, *_parts(builder, args[0]), *_parts(builder, args[1]))
-            return _joined(builder, *parts)
-
-        return _LANES(_LANES, _LANES), generate
+        return _LANES(_LANES, _LANES), _generator(emit)
 
     typer.__name__ = emit.__name__
     return intrinsic(typer)
 
 
-@_binary
 def _add(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
     return b.fadd(xr, yr), b.fadd(xi, yi)
 
 
-@_binary
 def _subtract(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
     return b.fsub(xr, yr), b.fsub(xi, yi)
 
 
-@_binary
 def _multiply(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
     real = b.fsub(b.fmul(xr, yr, flags=_FUSE), b.fmul(xi, yi, flags=_FUSE), flags=_FUSE)
     return real, b.fadd(b.fmul(xr, yi, flags=_FUSE), b.fmul(xi, yr, flags=_FUSE), flags=_FUSE)
@@ -90,6 +106,13 @@ def inner(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
     """conj(x) y."""
     real = b.fadd(b.fmul(xr, yr, flags=_FUSE), b.fmul(xi, yi, flags=_FUSE), flags=_FUSE)
     return real, b.fsub(b.fmul(xr, yi, flags=_FUSE), b.fmul(xi, yr, flags=_FUSE), flags=_FUSE)
+
+
+@_binary
+def dot(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
+    """Re conj(x) y."""
+    real = b.fadd(b.fmul(xr, yr, flags=_FUSE), b.fmul(xi, yi, flags=_FUSE), flags=_FUSE)
+    return real, _VECTOR([0.0] * WIDTH)
 
 
 @_binary
@@ -107,13 +130,12 @@ def inverse_root(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
     return b.fdiv(_VECTOR([1.0] * WIDTH), b.call(root, [larger])), _VECTOR([0.0] * WIDTH)
 
 
-def _as_operator(symbol: Any, operation: Any) -> None:
-    @overload(symbol)
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        # numba compares the two signatures, annotations included.
-        if left == _LANES and right == _LANES:
-            return lambda left, right: operation(left, right)
-        return None
+def _as_operator(symbol: Any, emit: Emitter) -> None:
+    @type_callable(symbol)
+    def choose(_: Any) -> Any:
+        return lambda left, right: _LANES if left == right == _LANES else None
+
+    lower_builtin(symbol, _LANES, _LANES)(_generator(emit))
 
 
 _as_operator(operator.add, _add)
@@ -158,10 +180,62 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _LANES), generate
 
 
-@kernel
+@_primitive
+def get(_: Any, array: Any, index: Any, lane: Any) -> Any:
+    """One lane of ``array[index]``. Lanes past the last run on into the following values."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _lane_addresses(context, builder, array, args)
+        return _complex(builder, [builder.load(address) for address in addresses])
+
+    return types.complex128(array, types.intp, types.intp), generate
+
+
+@_primitive
+def put(_: Any, array: Any, index: Any, lane: Any, number: Any) -> Any:
+    """Set what :func:`get` reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _lane_addresses(context, builder, array, args)
+        for part, address in zip(_parts(builder, args[3]), addresses, strict=True):
+            builder.store(part, address)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp, types.complex128), generate
+
+
+@_primitive
+def real_in(_: Any, value: Any, lane: Any) -> Any:
+    """The real part of one lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(builder.extract_value(args[0], 0), args[1])
+
+    return types.float64(_LANES, types.intp), generate
+
+
+@_primitive
+def summed(_: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index, parts, half = ir.IntType(32), list(_parts(builder, args[0])), WIDTH
+        while half := half // 2:
+            swap = ir.VectorType(index, WIDTH)([lane ^ half for lane in range(WIDTH)])
+            parts = [builder.fadd(v, builder.shuffle_vector(v, v, swap)) for v in parts]
+        return _complex(builder, [builder.extract_element(v, index(0)) for v in parts])
+
+    return types.complex128(_LANES), generate
+
+
+@leaf
+def tiles(count: int) -> int:
+    """The values that ``count`` numbers fill."""
+    return (count + WIDTH - 1) // WIDTH
+
+
+@allocating
 def buffer(length: int) -> NDArray:
     """Zeros for ``length`` values, aligned to a cache line."""
-    size = length * 2 * WIDTH
-    raw = np.zeros(size + 8)
-    skip = (64 - np.int64(raw.ctypes.data) % 64) % 64 // 8
-    return raw[skip : skip + size].reshape(length, 2, WIDTH)
+    raw = np.zeros(length * 2 * WIDTH + 8)
+    return raw[(-np.int64(raw.ctypes.data) & 63) >> 3 :]

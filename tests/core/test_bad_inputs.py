@@ -107,7 +107,7 @@ def test_arguments(call, message):
         lambda: ct.HexNetwork(cells=61, users_per_cell=10**5),
         lambda: ct.Problem(torch.ones(()).expand(10**6, 1000, 2, 100), [100], 1),
         lambda: ct.Problem(np.broadcast_to(1.0, (10**6, 1000, 2, 100)), [100], 1),
-        lambda: ct.WMMSE()(ct.Problem(torch.ones(()).expand(40000, 1, 400), [400], 1)),
+        lambda: ct.DynamicWMMSE()(ct.Problem(torch.ones(()).expand(8000, 1, 400), [400], 1, 1, 9)),
         lambda: ct.WMMSE(iterations=10**9, history=True)(PROBLEM),
         lambda: ct.DynamicWMMSE(iterations=10**9).requires_grad_()(PROBLEM),
     ],

@@ -7,6 +7,7 @@ import torch
 from torch.autograd import forward_ad, functional
 
 import cran_torch as ct
+from cran_torch.delivery import deliver
 from cran_torch.support.derivatives import first_order
 from tests.core.cases import SOLVERS, close, random_problem
 
@@ -52,27 +53,93 @@ def test_a_gradient_taken_with_a_graph_is_the_plain_one(solver):
     close(kept, plain)
 
 
+MODULES = {
+    "WMMSE": ct.WMMSE(iterations=2),
+    "dual-torch": ct.DynamicWMMSE(iterations=2, solver="dual-torch"),
+    "soft clusters": ct.StaticWMMSE(ct.Biased(0, 3), iterations=2).requires_grad_(),
+    "UnrolledWMMSE": ct.UnrolledWMMSE(iterations=2),
+    "PricedWMMSE": ct.PricedWMMSE(iterations=2),
+    "CompressedWMMSE": ct.CompressedWMMSE(iterations=2),
+    "MRT": ct.MRT(),
+    "ZF": ct.ZF(),
+    "RZF": ct.RZF(),
+    "GreedyZF": ct.GreedyZF(),
+    "evaluate": lambda problem: ct.evaluate(problem, torch.eye(2, sum(problem.antennas)) + 3, True),
+}
+PLAIN = ("MRT", "ZF", "RZF", "GreedyZF", "evaluate")
+
+
+def value_of(name, antennas=(2, 1)):
+    """The rates and beams as the channel moves along a line. One backhaul limit binds."""
+    problem = random_problem(0, users=2, receive=1, antennas=antennas, backhaul=[1.0, 50])
+    direction = random_problem(1, users=2, receive=1, antennas=antennas).channel
+
+    def value(t):
+        found = MODULES[name](problem.replace(channel=problem.channel + t * direction))
+        return found.weighted_sum_rate + found.air_rates.sum() + found.beamformers.sum().real
+
+    return value
+
+
+ORIGIN = torch.zeros((), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("antennas", [(2, 1), (5, 1)], ids=["small array", "span"])
+@pytest.mark.parametrize("name", MODULES)
+def test_a_second_derivative_is_right_or_raises(name, antennas):
+    value = value_of(name, antennas)
+    if name == "evaluate" or (name in PLAIN and antennas == (2, 1)):
+        slopes = [functional.jacobian(value, ORIGIN + step) for step in (1e-5, -1e-5)]
+        close(functional.hessian(value, ORIGIN), (slopes[0] - slopes[1]) / 2e-5, 1e-6)
+    else:
+        with pytest.raises(NotImplementedError, match="no second derivative"):
+            functional.hessian(value, ORIGIN)
+
+
+def test_the_delivery_lp_has_no_second_derivative_in_soft_shares():
+    def delivered(share):
+        return deliver(
+            torch.ones(1, 1).double(), share.view(1, 1, 1), *torch.full((2, 1, 1), 0.25).double()
+        )
+
+    close(functional.jacobian(delivered, ORIGIN + 0.5), [[-1]])
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        functional.hessian(delivered, ORIGIN + 0.5)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_forward_mode_and_torch_func_say_that_they_are_not_supported(solver):
-    function, power = rate_of_power(solver), PROBLEM.power
+@pytest.mark.parametrize("name", MODULES)
+def test_forward_mode_and_torch_func_say_that_they_are_not_supported(name):
+    value, func = value_of(name), torch.func
     with pytest.raises(NotImplementedError, match="forward-mode"), forward_ad.dual_level():
-        function(forward_ad.make_dual(power, power))
-    for transform in (torch.func.grad, torch.func.jacrev, torch.func.jacfwd):
+        value(forward_ad.make_dual(ORIGIN, ORIGIN + 1))
+    for transform in (func.grad, func.jacrev, func.jacfwd, func.hessian):
         with pytest.raises(NotImplementedError, match=r"torch\.func"):
-            transform(function)(power)
+            transform(value)(ORIGIN)
+    for mapped in (func.vmap(value), func.vmap(func.grad(value))):
+        with pytest.raises(NotImplementedError, match=r"torch\.func"):
+            mapped(ORIGIN.expand(2))
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_compiled_model_that_holds_a_scheme_gives_the_same_value_and_gradient():
-    function, power = rate_of_power("dual"), PROBLEM.power.clone().requires_grad_()
+@pytest.mark.parametrize("name", MODULES)
+def test_a_compiled_model_gives_the_same_value_and_gradient(name):
+    power = PROBLEM.power.clone().requires_grad_()
+    problem = PROBLEM.replace(backhaul=2.0, power=power)
 
-    def model(power):
-        return 2 * function(power.exp())
+    def model(problem):
+        # Tracing a problem's checks takes seconds, so one case stands for all.
+        problem = problem.replace(power=power.exp()) if name == "WMMSE" else problem
+        return 2 * MODULES[name](problem).air_rates.sum() + power.sum()
 
-    plain, compiled = model(power), torch.compile(model, backend="aot_eager")(power)
+    torch.compiler.reset()
+    plain, compiled = model(problem), torch.compile(model, backend="aot_eager")(problem)
+    gradients = (torch.autograd.grad(x, power, retain_graph=True)[0] for x in (compiled, plain))
     close(compiled, plain, 1e-12)
-    close(*(torch.autograd.grad(value, power)[0] for value in (compiled, plain)), 1e-12)
+    close(*gradients, 1e-12)
+    close(
+        torch.compile(MODULES[name], backend="eager")(problem).rates, MODULES[name](problem).rates
+    )
 
 
 def test_without_diffcp_the_layer_says_what_to_install(monkeypatch):

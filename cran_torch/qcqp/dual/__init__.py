@@ -19,28 +19,21 @@ residual, and with a rank-deficient A even that much would be multiplied by 1 / 
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ...slots import Slots, antenna_owners, squared
-from ...support.checks import check_memory
+from ...slots import Slots
 from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
-from ..statement import RIDGE, Qcqp
-from . import compiled_engine, torch_engine
+from ..statement import Qcqp
+from . import compiled_engine, torch_engine, torch_routes
 from .settings import ROUGH_TOLERANCE
 
 _INPUTS = ("gains", "weights", "power_cost", "backhaul_cost", "penalty", "diagonal")
 
 
-def check(slots: Slots, compiled: bool) -> None:
-    """Refuse a pattern whose factors would pass the memory limit."""
-    if compiled:
-        sizes = ((slots.columns < sum(slots.antennas)).sum(-1) * slots.candidates).sum(-1)
-        needed = 16 * float(sizes.square().sum(-1).max())
-    else:
-        needed = 4 * 16 * slots.columns.numel() * slots.columns[0, 0].numel()
-    check_memory("the beamformer step", needed, "give each user fewer candidates, as Strongest(8)")
+def check(qcqp: Qcqp, compiled: bool) -> None:
+    """Refuse a step whose route would pass the memory limit."""
+    (compiled_engine if compiled else torch_routes).choose(qcqp)
 
 
 def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tuple[Tensor, Tensor]:
@@ -78,49 +71,10 @@ class _Step(FirstOrder):
 
     @staticmethod
     def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        cotangent = cotangents[0]
         multipliers, links, *inputs = ctx.saved_tensors
-        slots = ctx.slots
         named = dict(zip(_INPUTS, inputs, strict=True))
-        qcqp = Qcqp(slots, links, whole_beam=ctx.whole_beam, **named)
-        beams, vectors, shifts = ctx.engine.adjoint(qcqp, multipliers, cotangent * links[..., None])
-        count = len(slots.antennas)
-        mixed, power = (vectors.conj() * beams).real.sum(-1), squared(beams).sum(-1)
-
-        to_gains, to_weights, to_diagonal = _objective_gradients(qcqp, beams, vectors, mixed)
-
-        to_power = to_penalty = None
-        if ctx.needs_input_grad[-4]:
-            to_power = -multipliers[:, :count] * slots.total(mixed)
-            to_power -= shifts[:, :count] * slots.total(power)
-        if ctx.needs_input_grad[-2]:
-            to_penalty = -slots.spread(qcqp.curvature()) * mixed
-        if qcqp.whole_beam:
-            mixed, power = mixed.sum(-1, keepdim=True), power.sum(-1, keepdim=True)
-        to_backhaul = -slots.spread(multipliers[:, count:]) * mixed
-        to_backhaul -= slots.spread(shifts[:, count:]) * power
-        to_limits = to_power, to_backhaul * links
-        return *(None,) * 5, to_gains, to_weights, *to_limits, to_penalty, to_diagonal
-
-
-def _objective_gradients(
-    qcqp: Qcqp, beams: Tensor, vectors: Tensor, mixed: Tensor
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The gradients in ``gains``, ``weights`` and ``diagonal``. ``mixed`` is each link's Re vᴴ w.
-
-    The terms in A are −Σ_j c_j x_j S x_jᴴ, with S = Σ_k w_k v_kᴴ and the penalty on its diagonal.
-    """
-    pool = qcqp.links.any(-1).any(0).nonzero()[:, 0]
-    slots, gains = qcqp.slots.of_users(pool), qcqp.gains.index_select(1, pool)
-    dense = slots.to_antennas(vectors.index_select(1, pool).conj())
-    outer = slots.to_antennas(beams.index_select(1, pool)).mT @ dense
-    loading = qcqp.slots.total((qcqp.penalty + RIDGE) * mixed) / mixed.new_tensor(slots.antennas)
-    outer.diagonal(dim1=1, dim2=2).add_(loading[:, antenna_owners(slots.antennas, dense.device)])
-    pulled = gains @ (outer + outer.mH)
-    to_gains = qcqp.weights[:, pool, None] * (dense - pulled)
-    to_weights = (gains.conj() * dense.sub(pulled, alpha=0.5)).sum(-1).real
-    return (
-        torch.zeros_like(qcqp.gains).index_copy_(1, pool, to_gains),
-        torch.zeros_like(qcqp.weights).index_copy_(1, pool, to_weights),
-        None if qcqp.diagonal is None else -outer.diagonal(dim1=1, dim2=2).real,
-    )
+        qcqp = Qcqp(ctx.slots, links, whole_beam=ctx.whole_beam, **named)
+        *others, to_penalty, to_diagonal = ctx.engine.gradients(qcqp, multipliers, cotangents[0])
+        penalty, diagonal = ctx.needs_input_grad[-2:]
+        to_penalty = to_penalty * ctx.slots.spread(qcqp.curvature()) if penalty else None
+        return *(None,) * 5, *others, to_penalty, to_diagonal if diagonal else None

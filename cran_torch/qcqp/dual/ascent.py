@@ -1,14 +1,21 @@
-"""The dual solver's loop and its adjoint, for a batch. ``__init__.py`` gives the method."""
+"""The dual solver's loop and its adjoint, on any route. ``__init__.py`` gives the method.
 
+A route is four functions. ``prepare(blocks)`` gives its working memory, which the others take
+first, before the blocks and the diagonal ``prices``. ``minimise`` factors M_k and solves for the
+beams, ``solve_again`` applies M_k⁻¹ in place, and ``hessian`` adds to a matrix that with its
+transpose sums to −∂usage/∂λ = 2 Re Σ_k (G_ki w_k)ᴴ M_k⁻¹ (G_kj w_k).
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import kernel, leaf
+from ...support.compiling import allocating, routine
 from ...support.lanes import buffer, load, scaled, splat, store
-from .blocks import Blocks, exchange, pack
-from .lagrangian import hessian, link_prices, minimise, solve_again, usage
+from .blocks import Batch, exchange, pack
+from .lagrangian import add_prices, usage
 from .newton import bounded_step, solve_free
 from .room import Room, make_room
 from .settings import (
@@ -24,24 +31,30 @@ from .settings import (
     TOLERANCE,
 )
 
-Sample = tuple[Any, ...]
+
+@routine
+def _clear(matrix: NDArray) -> None:
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
 
 
-@kernel
-def _sample(batch: Sample, b: int) -> Blocks:
-    first, stations, links, gains, weights, power, backhaul, penalty, diagonal, whole, ridge = batch
-    return pack(
-        first, stations[b], links[b], gains[b], weights[b], power[b], backhaul[b], penalty[b],
-        diagonal[b], whole, ridge,
-    )  # fmt: skip
+@routine
+def _add_transpose(matrix: NDArray) -> None:
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
 
 
-@leaf
-def _direction(room: Room, multipliers: NDArray, stretched: bool) -> float:
-    """Fill in an ascent direction, and return the dual's slope along it."""
-    used, stretch, slope, reach, step = room.used, room.stretch, room.slope, room.reach, room.step
+@routine
+def _direction(
+    room: Room, used: NDArray, multipliers: NDArray, stretched: bool, spare: NDArray, step: NDArray
+) -> float:
+    """Fill ``step`` with an ascent direction, and return the dual's slope along it."""
+    stretch, slope, reach = spare[0], spare[1], spare[2]
     for i in range(len(used)):
-        stretch[i] = np.sqrt(2 * max(used[i], 1e-20) / (np.sqrt(used[i]) + 1)) if stretched else 1.0
+        factor = 2 * max(used[i], 1e-20) / (math.sqrt(used[i]) + 1) if stretched else 1.0
+        stretch[i] = math.sqrt(factor)
         slope[i], reach[i] = stretch[i] * (used[i] - 1), multipliers[i] / stretch[i]
     bounded_step(room, slope, reach, step)
     ascent = 0.0
@@ -51,107 +64,113 @@ def _direction(room: Room, multipliers: NDArray, stretched: bool) -> float:
     return ascent
 
 
-@kernel
-def _buffers(blocks: Blocks) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
-    """Zeros for the factors, for one value on each link, and for three sets of beams."""
-    links = blocks.bases[-1]
-    at, rows = links + len(blocks.slots), blocks.rows[-1]
-    whole = buffer(at + 3 * rows)
-    beams = whole[at:]
-    return whole[:links], whole[links:at], beams[:rows], beams[rows : 2 * rows], beams[2 * rows :]
-
-
-@leaf
-def _ascend(
-    blocks: Blocks,
-    room: Room,
-    buffers: tuple[NDArray, NDArray, NDArray, NDArray, NDArray],
-    multipliers: NDArray,
-    out: NDArray,
-) -> float:
-    """Maximise one sample's dual from ``multipliers``, and return the residual."""
-    factors, scratch, beams, previous, spare = buffers
-    size, used, mixed, step, base = len(multipliers), room.used, room.mixed, room.step, room.base
-    minimise(blocks, room, multipliers, factors, beams, scratch, spare)
-
-    best, stalled, residual = np.inf, 0, np.inf
-    for taken in range(STEPS + 1):
-        usage(blocks, beams, beams, used, scratch)
-        residual = 0.0
-        for i in range(size):
-            if not used[i] < np.inf:
-                return np.nan
-            residual = max(residual, abs(used[i] - 1) if multipliers[i] > 0 else used[i] - 1)
-        best, stalled = (residual, 0) if residual < best / 2 else (best, stalled + 1)
-        rough = stalled >= PATIENCE and residual <= ROUGH_TOLERANCE
-        if residual <= TOLERANCE or rough or taken == STEPS:
-            break
-
-        hessian(blocks, factors, beams, room)
-        ascent = _direction(room, multipliers, taken < STRETCHED_STEPS)
-        for i in range(size):
-            base[i] = multipliers[i]
-        previous, beams = beams, previous
-        length = 1.0
-        for _ in range(BACKTRACKS if residual > ROUGH_TOLERANCE else ROUGH_BACKTRACKS):
-            for i in range(size):
-                multipliers[i] = base[i] + length * step[i]
-            minimise(blocks, room, multipliers, factors, beams, scratch, spare)
-            usage(blocks, previous, beams, mixed, scratch)
-            gain = 0.0
-            for i in range(size):
-                gain += step[i] * (mixed[i] - 1) + ROUNDING * abs(step[i])
-            if gain >= SUFFICIENT * ascent:
-                break
-            length /= 2
-
-    excess = 1.0
-    for i in range(size):
-        excess = max(excess, used[i])
-    for row in range(len(beams)):
-        store(beams, row, scaled(load(beams, row), splat(1 / np.sqrt(excess))))
-    exchange(blocks, beams, out, np.bool_(False))
+@routine
+def _distance(used: NDArray, multipliers: NDArray) -> float:
+    """How far the worst constraint is from its limit, unless it is slack with no multiplier."""
+    residual = 0.0
+    for i in range(len(used)):
+        if not used[i] < math.inf:
+            return math.nan
+        residual = max(residual, abs(used[i] - 1) if multipliers[i] > 0 else used[i] - 1)
     return residual
 
 
-@kernel
-def solve(batch: Sample, multipliers: NDArray, beams: NDArray, residuals: NDArray) -> None:
-    """Solve each sample, starting from ``multipliers`` and overwriting them."""
-    room = make_room(multipliers.shape[1], beams.shape[2], beams.shape[3])
-    for b in range(len(beams)):
-        blocks = _sample(batch, b)
-        residuals[b] = _ascend(blocks, room, _buffers(blocks), multipliers[b], beams[b])
-
-
-@kernel
-def adjoint(
-    batch: Sample, multipliers: NDArray, stationary: NDArray, vectors: NDArray, shifts: NDArray
+@allocating
+def solve(
+    prepare: Any, minimise: Any, hessian: Any, batch: Batch, samples: NDArray, results: Any
 ) -> None:
-    """Turn the cotangents ``vectors`` into v. Fill ``stationary`` with w, ``shifts`` with ν."""
+    """Maximise each sample's dual.
+
+    ``results`` are the multipliers to start from and overwrite, the beams and the residuals.
+    """
+    found, out, residuals = results
+    size = found.shape[1]
+    room, spare = make_room(size), np.zeros((3, size))
+    used, mixed, step, base = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    for b in samples:
+        blocks, multipliers = pack(batch, b), found[b]
+        route, rows = prepare(blocks), blocks.rows[-1]
+        prices, beams, previous = buffer(rows), buffer(rows), buffer(rows)
+        add_prices(blocks, multipliers, blocks.loading, prices)
+        minimise(route, blocks, prices, beams)
+
+        best, stalled, residual = math.inf, 0, math.inf
+        for taken in range(STEPS + 1):
+            usage(blocks, beams, beams, used)
+            residual = _distance(used, multipliers)
+            best, stalled = (residual, 0) if residual < best / 2 else (best, stalled + 1)
+            rough = stalled >= PATIENCE and residual <= ROUGH_TOLERANCE
+            if not residual > TOLERANCE or rough or taken == STEPS:
+                break
+
+            _clear(room.curvature)
+            hessian(route, blocks, prices, beams, room.curvature)
+            _add_transpose(room.curvature)
+            ascent = _direction(room, used, multipliers, taken < STRETCHED_STEPS, spare, step)
+            for i in range(size):
+                base[i] = multipliers[i]
+            previous, beams, length = beams, previous, 1.0
+            for _ in range(BACKTRACKS if residual > ROUGH_TOLERANCE else ROUGH_BACKTRACKS):
+                for i in range(size):
+                    multipliers[i] = base[i] + length * step[i]
+                add_prices(blocks, multipliers, blocks.loading, prices)
+                minimise(route, blocks, prices, beams)
+                usage(blocks, previous, beams, mixed)
+                gain = 0.0
+                for i in range(size):
+                    gain += step[i] * (mixed[i] - 1) + ROUNDING * abs(step[i])
+                if gain >= SUFFICIENT * ascent:
+                    break
+                length /= 2
+
+        excess = 1.0
+        for i in range(size):
+            excess = max(excess, used[i])
+        for row in range(rows):
+            store(beams, row, scaled(load(beams, row), splat(1 / math.sqrt(excess))))
+        exchange(blocks, beams, out[b], np.bool_(False))
+        residuals[b] = residual
+
+
+@allocating
+def adjoint(
+    prepare: Any,
+    minimise: Any,
+    hessian: Any,
+    solve_again: Any,
+    batch: Batch,
+    samples: NDArray,
+    results: Any,
+) -> None:
+    """``results`` are the multipliers, room for w, cotangents to turn into v, and room for ν."""
+    multipliers, stationary, vectors, shifts = results
     size = multipliers.shape[1]
-    room = make_room(size, vectors.shape[2], vectors.shape[3])
+    room = make_room(size)
     curvature, free = room.curvature, room.free
-    for b in range(len(vectors)):
-        blocks = _sample(batch, b)
-        factors, scratch, beams, solved, correction = _buffers(blocks)
-        minimise(blocks, room, multipliers[b], factors, beams, scratch, correction)
-        hessian(blocks, factors, beams, room)
+    for b in samples:
+        blocks = pack(batch, b)
+        route, rows = prepare(blocks), blocks.rows[-1]
+        prices, beams, solved, correction = buffer(rows), buffer(rows), buffer(rows), buffer(rows)
+        add_prices(blocks, multipliers[b], blocks.loading, prices)
+        minimise(route, blocks, prices, beams)
+        _clear(curvature)
+        hessian(route, blocks, prices, beams, curvature)
+        _add_transpose(curvature)
         exchange(blocks, beams, stationary[b], np.bool_(False))
 
         exchange(blocks, solved, vectors[b], np.bool_(True))
-        solve_again(blocks, factors, solved)
-        usage(blocks, solved, beams, shifts[b], scratch)
+        solve_again(route, blocks, prices, solved)
+        usage(blocks, solved, beams, shifts[b])
         for i in range(size):
             free[i] = multipliers[b, i] > 0 and curvature[i, i] > NEGLIGIBLE
             if not free[i]:
                 shifts[b, i] = 0.0
         solve_free(room, shifts[b])
 
-        link_prices(blocks, shifts[b], scratch)
-        for q in range(len(scratch)):
-            for row in range(blocks.rows[q], blocks.rows[q + 1]):
-                store(correction, row, scaled(load(beams, row), load(scratch, q)))
-        solve_again(blocks, factors, correction)
-        for row in range(len(beams)):
+        add_prices(blocks, shifts[b], buffer(rows), correction)
+        for row in range(rows):
+            store(correction, row, scaled(load(beams, row), load(correction, row)))
+        solve_again(route, blocks, prices, correction)
+        for row in range(rows):
             store(solved, row, load(solved, row) - scaled(load(correction, row), splat(2.0)))
         exchange(blocks, solved, vectors[b], np.bool_(False))

@@ -1,9 +1,11 @@
 """A Newton step that keeps the multipliers non-negative."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import leaf, summing
+from ...support.compiling import routine, summing
 from .room import Room
 from .settings import DAMPING, NEGLIGIBLE, PIVOTS
 
@@ -11,13 +13,7 @@ from .settings import DAMPING, NEGLIGIBLE, PIVOTS
 @summing
 def solve_free(room: Room, vector: NDArray) -> None:
     """Overwrite the free entries of ``vector`` with their solve by that part of the curvature."""
-    hessian, free, index, factor, x = (
-        room.curvature,
-        room.free,
-        room.places,
-        room.factor,
-        room.solved,
-    )
+    hessian, factor, x, index, free, _ = room
     size = 0
     for i in range(len(free)):
         if free[i]:
@@ -32,7 +28,7 @@ def solve_free(room: Room, vector: NDArray) -> None:
             if j < i:
                 factor[i, j] = entry * factor[j, j]
             else:
-                factor[i, i] = 1 / np.sqrt(max(entry, 0.0) + floor)
+                factor[i, i] = 1 / math.sqrt(max(entry, 0.0) + floor)
         entry = vector[index[i]]
         for p in range(np.uint64(i)):
             entry -= factor[i, p] * x[p]
@@ -43,7 +39,7 @@ def solve_free(room: Room, vector: NDArray) -> None:
             x[p] -= factor[i, p] * entry
 
 
-@leaf
+@routine
 def bounded_step(room: Room, slope: NDArray, multipliers: NDArray, step: NDArray) -> None:
     """Maximise slopeᵀ d − dᵀ H d / 2 subject to λ + d ≥ 0, by block principal pivoting.
 
@@ -70,7 +66,7 @@ def bounded_step(room: Room, slope: NDArray, multipliers: NDArray, step: NDArray
                 wrong[i] = multipliers[i] + step[i] < 0
             else:
                 pull = slope[i]
-                for j in range(size):
+                for j in range(size if hessian[i, i] > NEGLIGIBLE else 0):
                     pull -= hessian[i, j] * step[j]
                 wrong[i] = hessian[i, i] > NEGLIGIBLE and pull > 1e-13
             if wrong[i]:

@@ -21,3 +21,7 @@ DAMPING = 1e-13
 NEGLIGIBLE = 1e-280
 # Rounds of pivoting for each multiplier.
 PIVOTS = 5
+# A BS whose part of A is below this reaches nobody, and its links get a unit diagonal.
+FAINTEST = 1e-250
+# Clusters of up to this many antennas are never solved in the users' dimension.
+NARROW = 32

@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...slots import Slots
+from ...slots import Slots, antenna_owners, squared
 from ..statement import RIDGE, Qcqp
 from . import settings
+from .torch_routes import choose
 
 
 class _Packing:
@@ -37,68 +38,11 @@ class _Packing:
         return beams.new_zeros(self.shape).index_put_(self.place, beams)
 
 
-class _Lagrangian:
-    """Each user's part of the QCQP, padded to C slots of A antennas."""
-
-    def __init__(self, qcqp: Qcqp) -> None:
-        self.qcqp, slots = qcqp, qcqp.slots
-        padding = sum(slots.antennas)
-        columns = torch.where(qcqp.links[..., None], slots.columns, padding).flatten(2)
-        samples = torch.arange(len(columns), device=columns.device)[:, None, None, None]
-        quadratic = torch.nn.functional.pad(qcqp.quadratic(), (0, 1, 0, 1))
-        self.matrices = quadratic[samples, columns[..., None], columns[..., None, :]]
-        self.linear = qcqp.linear()
-        curvature = slots.spread(qcqp.curvature())
-        self.loading = torch.where(curvature > 1e-250, (qcqp.penalty + RIDGE) * curvature, 1)
-
-        # costs[b, k, i, c] is the coefficient of link c in the user's i-th constraint.
-        power = torch.diag_embed(slots.spread(qcqp.power_cost) * qcqp.links)
-        whole = qcqp.backhaul_cost[..., None] * qcqp.links[..., None, :]
-        backhaul = whole if qcqp.whole_beam else torch.diag_embed(qcqp.backhaul_cost)
-        self.costs = torch.cat([power, backhaul], -2)
-        self.constraints = torch.cat([slots.stations, slots.stations + len(slots.antennas)], -1)
-
-    def prices(self, multipliers: Tensor) -> Tensor:
-        own = multipliers.gather(1, self.constraints.flatten(1)).view(self.constraints.shape)
-        return (own[..., None] * self.costs).sum(-2)
-
-    def factorise(self, multipliers: Tensor) -> Tensor:
-        diagonal = (self.loading + self.prices(multipliers))[..., None].expand(self.linear.shape)
-        return torch.linalg.cholesky_ex(self.matrices + torch.diag_embed(diagonal.flatten(2)))[0]
-
-    def substitute(self, factors: Tensor, vectors: Tensor) -> Tensor:
-        return torch.cholesky_solve(vectors.flatten(2)[..., None], factors).reshape(vectors.shape)
-
-    def minimiser(self, multipliers: Tensor, factors: Tensor) -> Tensor:
-        """The beams, after the step that ``refinement.py`` describes."""
-        qcqp, slots, beams = self.qcqp, self.qcqp.slots, self.substitute(factors, self.linear)
-        errors = -slots.to_antennas(beams) @ qcqp.gains.mT
-        errors.diagonal(dim1=1, dim2=2).add_(1)
-        residual = slots.from_antennas((errors * qcqp.weights[:, None]) @ qcqp.gains.conj())
-        residual = residual - (self.loading + self.prices(multipliers))[..., None] * beams
-        if qcqp.diagonal is not None:
-            residual -= slots.from_antennas(qcqp.diagonal[:, None] * slots.to_antennas(beams))
-        return beams + self.substitute(factors, residual * qcqp.links[..., None])
-
-    def usage(self, left: Tensor, right: Tensor) -> Tensor:
-        return self.qcqp.usage((left.conj() * right).real.sum(-1))
-
-    def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
-        by_link = torch.diag_embed(beams.mT).transpose(2, 3).flatten(2, 3)
-        halves = torch.linalg.solve_triangular(factors, by_link, upper=False)
-        local = self.costs @ (2 * (halves.mH @ halves).real) @ self.costs.mT
-        size = 2 * len(self.qcqp.slots.antennas)
-        places = self.constraints[..., None] * size + self.constraints[..., None, :]
-        total = local.new_zeros(len(local), size * size)
-        return total.scatter_add_(1, places.flatten(1), local.flatten(1)).view(-1, size, size)
-
-
 def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The beams, the multipliers and each sample's residual."""
     packing = _Packing(qcqp)
-    lagrangian, multipliers = _Lagrangian(packing.qcqp), warm.clone()
-    factors = lagrangian.factorise(multipliers)
-    beams = lagrangian.minimiser(multipliers, factors)
+    lagrangian, multipliers = choose(packing.qcqp)(packing.qcqp), warm.clone()
+    factors, beams = lagrangian.minimise(multipliers)
     best = torch.full_like(warm[:, 0], torch.inf)
     stalled, done = torch.zeros_like(best), torch.zeros_like(best, dtype=torch.bool)
     for taken in range(settings.STEPS + 1):
@@ -121,8 +65,7 @@ def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         base, previous, length = multipliers, beams, torch.ones_like(best)
         for tries in range(1, settings.BACKTRACKS + 1):
             multipliers = base + length[:, None] * step
-            factors = lagrangian.factorise(multipliers)
-            beams = lagrangian.minimiser(multipliers, factors)
+            factors, beams = lagrangian.minimise(multipliers)
             gain = step * (lagrangian.usage(previous, beams) - 1) + settings.ROUNDING * step.abs()
             accepted = done | (gain.sum(-1) >= wanted)
             if tries >= settings.ROUGH_BACKTRACKS:
@@ -134,17 +77,54 @@ def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return packing.unpack(beams * excess.rsqrt()[:, None, None, None]), multipliers, residual
 
 
-def adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
+    """Of the gains, the weights, the two costs, the penalty over a_l, and the diagonal."""
+    beams, vectors, shifts = _adjoint(qcqp, multipliers, cotangent * qcqp.links[..., None])
+    slots, count = qcqp.slots, len(qcqp.slots.antennas)
+    mixed, power = (vectors.conj() * beams).real.sum(-1), squared(beams).sum(-1)
+    to_gains, to_weights, to_diagonal = _objective_gradients(qcqp, beams, vectors, mixed)
+    to_power = -multipliers[:, :count] * slots.total(mixed) - shifts[:, :count] * slots.total(power)
+    to_penalty = -mixed
+    if qcqp.whole_beam:
+        mixed, power = mixed.sum(-1, keepdim=True), power.sum(-1, keepdim=True)
+    to_backhaul = -slots.spread(multipliers[:, count:]) * mixed
+    to_backhaul -= slots.spread(shifts[:, count:]) * power
+    return to_gains, to_weights, to_power, to_backhaul * qcqp.links, to_penalty, to_diagonal
+
+
+def _objective_gradients(
+    qcqp: Qcqp, beams: Tensor, vectors: Tensor, mixed: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients in ``gains``, ``weights`` and ``diagonal``. ``mixed`` is each link's Re vᴴ w.
+
+    The terms in A are −Σ_j c_j x_j S x_jᴴ, with S = Σ_k w_k v_kᴴ and the penalty on its diagonal.
+    """
+    pool = qcqp.links.any(-1).any(0).nonzero()[:, 0]
+    slots, gains = qcqp.slots.of_users(pool), qcqp.gains.index_select(1, pool)
+    dense = slots.to_antennas(vectors.index_select(1, pool).conj())
+    outer = slots.to_antennas(beams.index_select(1, pool)).mT @ dense
+    loading = qcqp.slots.total((qcqp.penalty + RIDGE) * mixed) / mixed.new_tensor(slots.antennas)
+    outer.diagonal(dim1=1, dim2=2).add_(loading[:, antenna_owners(slots.antennas, dense.device)])
+    pulled = gains @ (outer + outer.mH)
+    to_gains = qcqp.weights[:, pool, None] * (dense - pulled)
+    to_weights = (gains.conj() * dense.sub(pulled, alpha=0.5)).sum(-1).real
+    return (
+        torch.zeros_like(qcqp.gains).index_copy_(1, pool, to_gains),
+        torch.zeros_like(qcqp.weights).index_copy_(1, pool, to_weights),
+        -outer.diagonal(dim1=1, dim2=2).real,
+    )
+
+
+def _adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """w, v and ν, as ``__init__.py`` defines them."""
     packing = _Packing(qcqp)
-    lagrangian = _Lagrangian(packing.qcqp)
-    factors = lagrangian.factorise(multipliers)
-    beams = lagrangian.minimiser(multipliers, factors)
+    lagrangian = choose(packing.qcqp)(packing.qcqp)
+    factors, beams = lagrangian.minimise(multipliers)
     solved = lagrangian.substitute(factors, cotangent[packing.place])
     hessian = lagrangian.hessian(factors, beams)
     free = (multipliers > 0) & (hessian.diagonal(dim1=1, dim2=2) > settings.NEGLIGIBLE)
     shifts = _solve_free(hessian, free, lagrangian.usage(solved, beams))
-    correction = lagrangian.substitute(factors, lagrangian.prices(shifts)[..., None] * beams)
+    correction = lagrangian.substitute(factors, lagrangian.prices(shifts) * beams)
     return packing.unpack(beams), packing.unpack(solved - 2 * correction), shifts
 
 

@@ -1,0 +1,136 @@
+"""The general route: a factor for each user, on the antennas of its own links."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....support.cholesky import factorise, forward, nearly_singular, substitute, triangle
+from ....support.compiling import allocating, kernel, routine
+from ....support.lanes import WIDTH, buffer, dot, load, put, real_in, splat, store, tiles
+from .. import ascent
+from ..blocks import Batch, Blocks, product
+from ..lagrangian import add_curvature, residual
+
+
+class Separate(NamedTuple):
+    """The blocks' matrices, and room for one block's part of the Hessian."""
+
+    bases: NDArray  # [blocks + 1], where each block's matrix starts
+    matrices: NDArray  # lanes, Gᴴ G on each user's antennas
+    factors: NDArray  # lanes
+    spare: NDArray  # lanes [rows]
+    halves: NDArray  # lanes
+    grams: NDArray  # [WIDTH (links + 1), links]
+
+
+@allocating
+def _quadratic(blocks: Blocks) -> NDArray:
+    """Gᴴ G where two BSs have a user in common, with a row and a column of zeros after it."""
+    first, tiers, stations = blocks.first, blocks.tiers, blocks.stations
+    count, heard, depth = len(first) - 1, blocks.heard, tiles(blocks.pool)
+    needed = np.zeros((count, count), np.int64)
+    for block in range(len(tiers) - 1):
+        for q in range(tiers[block], tiers[block + 1]):
+            for r in range(tiers[block], q + 1):
+                for lane in range(WIDTH):
+                    if blocks.slots[q, lane] >= 0:
+                        needed[stations[q, lane], stations[r, lane]] = 1
+    matrix = np.empty((first[-1] + 1, first[-1] + 1), np.complex128)
+    for m in range(len(matrix)):
+        matrix[m, -1] = matrix[-1, m] = 0j
+    for one in range(count):
+        for other in range(one + 1):
+            if needed[one, other] or needed[other, one]:
+                for m in range(first[one], first[one + 1]):
+                    for p in range(first[other], min(first[other + 1], m + 1)):
+                        entry = product(heard, depth, m, p)
+                        matrix[m, p], matrix[p, m] = entry, entry.conjugate()
+    return matrix
+
+
+@allocating
+def _prepare(blocks: Blocks) -> Separate:
+    tiers, rows, antennas = blocks.tiers, blocks.rows, blocks.antennas
+    bases, links, room = np.zeros(len(tiers), np.int64), 0, rows[-1]
+    for block in range(len(tiers) - 1):
+        count, size = tiers[block + 1] - tiers[block], rows[tiers[block + 1]] - rows[tiers[block]]
+        bases[block + 1] = bases[block] + triangle(size)
+        links, room = max(links, count), max(room, count * size)
+    quadratic, matrices, at = _quadratic(blocks), buffer(bases[-1]), 0
+    for block in range(len(tiers) - 1):
+        top = rows[tiers[block]]
+        for i in range(top, rows[tiers[block + 1]]):
+            for j in range(top, i + 1):
+                for lane in range(WIDTH):
+                    put(matrices, at, lane, quadratic[antennas[i, lane], antennas[j, lane]])
+                at += 1
+    grams = np.zeros((WIDTH * (links + 1), links))
+    return Separate(bases, matrices, buffer(bases[-1]), buffer(rows[-1]), buffer(room), grams)
+
+
+@routine
+def _minimise(route: Separate, blocks: Blocks, prices: NDArray, beams: NDArray) -> None:
+    bases, matrices, factors, spare, halves, _ = route
+    tiers, rows, linear = blocks.tiers, blocks.rows, blocks.linear
+    for block in range(len(tiers) - 1):
+        top, base = rows[tiers[block]], bases[block]
+        size = rows[tiers[block + 1]] - top
+        for at in range(base, bases[block + 1]):
+            store(factors, at, load(matrices, at))
+        for i in range(size):
+            at = base + triangle(i) + i
+            store(factors, at, load(factors, at) + load(prices, top + i))
+            store(beams, top + i, load(linear, top + i))
+        factorise(factors, base, size)
+        substitute(factors, base, size, beams, top)
+        if nearly_singular(matrices, factors, base, size):
+            residual(blocks, block, prices, beams, halves, spare)
+            substitute(factors, base, size, spare, top)
+            for row in range(top, top + size):
+                store(beams, row, load(beams, row) + load(spare, row))
+
+
+@routine
+def _solve_again(route: Separate, blocks: Blocks, prices: NDArray, vectors: NDArray) -> None:
+    tiers, rows = blocks.tiers, blocks.rows
+    for block in range(len(tiers) - 1):
+        top = rows[tiers[block]]
+        substitute(route.factors, route.bases[block], rows[tiers[block + 1]] - top, vectors, top)
+
+
+@routine
+def _hessian(
+    route: Separate, blocks: Blocks, prices: NDArray, beams: NDArray, out: NDArray
+) -> None:
+    bases, _, factors, _, halves, grams = route
+    tiers, rows, height = blocks.tiers, blocks.rows, len(grams) // WIDTH
+    for block in range(len(tiers) - 1):
+        lead, links = tiers[block], tiers[block + 1] - tiers[block]
+        top = rows[lead]
+        size = rows[lead + links] - top
+        for a in range(links):
+            start, end = rows[lead + a] - top, rows[lead + a + 1] - top
+            for i in range(start, size):
+                store(halves, a * size + i, load(beams, top + i) if i < end else splat(0.0))
+            forward(factors, bases[block], size, halves, a * size, start)
+            for b in range(a + 1):
+                total = splat(0.0)
+                for i in range(start, size):
+                    total = total + dot(load(halves, a * size + i), load(halves, b * size + i))
+                for lane in range(WIDTH):
+                    grams[lane * height + a, b] = real_in(total, lane)
+        for lane in range(WIDTH):
+            add_curvature(blocks, block, lane, grams[lane * height :], out)
+
+
+@kernel
+def solve(batch: Batch, samples: NDArray, results: Any) -> None:
+    """:func:`ascent.solve` on this route."""
+    ascent.solve(_prepare, _minimise, _hessian, batch, samples, results)
+
+
+@kernel
+def adjoint(batch: Batch, samples: NDArray, results: Any) -> None:
+    """:func:`ascent.adjoint` on this route."""
+    ascent.adjoint(_prepare, _minimise, _hessian, _solve_again, batch, samples, results)

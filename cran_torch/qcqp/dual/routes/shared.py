@@ -1,0 +1,107 @@
+"""One factor for all users, when they have the same links and the same diagonal."""
+
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ....support.cholesky import ILL_CONDITIONED
+from ....support.compiling import allocating, kernel, routine
+from ....support.lanes import WIDTH, buffer, get, inner, load, put, splat, store, summed, tiles
+from ....support.tiled import factorise, start, substitute
+from .. import ascent
+from ..blocks import Batch, Blocks, product
+from ..lagrangian import residual
+
+
+class Shared(NamedTuple):
+    """The first user's matrix. Every block has its rows, in the same order."""
+
+    size: int
+    matrix: NDArray  # tiled
+    factor: NDArray  # tiled
+    spare: NDArray  # lanes [rows]
+    room: NDArray  # lanes [rows]
+
+
+@allocating
+def _prepare(blocks: Blocks) -> Shared:
+    rows, antennas = blocks.rows[-1], blocks.antennas
+    size, depth = rows // max(1, len(blocks.users)), tiles(blocks.pool)
+    length = start(tiles(size))
+    matrix = buffer(length)
+    for i in range(size):
+        for j in range(i + 1):
+            entry = product(blocks.heard, depth, antennas[i, 0], antennas[j, 0])
+            put(matrix, start(i // WIDTH) + j, i % WIDTH, entry)
+    return Shared(size, matrix, buffer(length), buffer(rows), buffer(rows))
+
+
+@routine
+def _minimise(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray) -> None:
+    size, matrix, factor, spare, room = route
+    for at in range(start(tiles(size))):
+        store(factor, at, load(matrix, at))
+    for i in range(size):
+        at, lane = start(i // WIDTH) + i, i % WIDTH
+        put(factor, at, lane, get(factor, at, lane) + get(prices, i, 0))
+    nearly_singular = factorise(factor, 0, size) > ILL_CONDITIONED
+    for block in range(len(blocks.users)):
+        top = block * size
+        for row in range(top, top + size):
+            store(beams, row, load(blocks.linear, row))
+        substitute(factor, 0, size, beams, top)
+        if nearly_singular:
+            residual(blocks, block, prices, beams, room, spare)
+            substitute(factor, 0, size, spare, top)
+            for row in range(top, top + size):
+                store(beams, row, load(beams, row) + load(spare, row))
+
+
+@routine
+def _solve_again(route: Shared, blocks: Blocks, prices: NDArray, vectors: NDArray) -> None:
+    for block in range(len(blocks.users)):
+        substitute(route.factor, 0, route.size, vectors, block * route.size)
+
+
+@routine
+def _hessian(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray, out: NDArray) -> None:
+    """Two BSs' entry sums M⁻¹ ∘ Σ_k conj(w_k) w_kᵀ over their antennas."""
+    size, _, factor, _, inverse = route
+    rows, stations, power, count = (
+        blocks.rows,
+        blocks.stations,
+        blocks.power_cost,
+        len(blocks.users),
+    )
+    a = 0
+    for i in range(size):
+        if i % WIDTH == 0:
+            for j in range(size):
+                store(inverse, j, splat(0.0))
+            for j in range(i, min(i + WIDTH, size)):
+                put(inverse, j, j - i, 1.0)
+            substitute(factor, 0, size, inverse, 0)
+        a += i == rows[a + 1]
+        for b in range(a + 1):
+            total = 0.0
+            for j in range(rows[b], min(rows[b + 1], i + 1)):
+                sums = splat(0.0)
+                for block in range(count):
+                    sums = sums + inner(
+                        load(beams, block * size + j), load(beams, block * size + i)
+                    )
+                total += (1.0 if i == j else 2.0) * (get(inverse, j, i % WIDTH) * summed(sums)).real
+            costs = get(power, a, 0).real * get(power, b, 0).real
+            out[stations[a, 0], stations[b, 0]] += costs * total
+
+
+@kernel
+def solve(batch: Batch, samples: NDArray, results: Any) -> None:
+    """:func:`ascent.solve` on this route."""
+    ascent.solve(_prepare, _minimise, _hessian, batch, samples, results)
+
+
+@kernel
+def adjoint(batch: Batch, samples: NDArray, results: Any) -> None:
+    """:func:`ascent.adjoint` on this route."""
+    ascent.adjoint(_prepare, _minimise, _hessian, _solve_again, batch, samples, results)

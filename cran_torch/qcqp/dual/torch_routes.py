@@ -1,0 +1,188 @@
+"""The ways to solve with M_k = A + diag(G_k λ) in plain torch: the twins of ``routes/``."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...slots import antenna_owners, squared
+from ..statement import RIDGE, Qcqp
+from .limits import check_size
+from .settings import FAINTEST, NARROW
+
+# Enough for the twelve digits that a slack BS can cost the users' dimension.
+_ROUNDS = 3
+
+
+def choose(qcqp: Qcqp) -> type["Lagrangian"]:
+    """The cheapest route that suits the whole batch, if it fits in memory."""
+    samples, users, slots, width = qcqp.slots.columns.shape
+    size, transmit, count = slots * width, qcqp.gains.shape[-1], len(qcqp.slots.antennas)
+    route: type[Lagrangian] = Separate
+    cost, entries = users * size**3 / 4, transmit**2 + users * size * (4 * size + 2 * slots)
+    if _alike(qcqp) and transmit**3 + users * transmit**2 < 8 * cost:
+        route, cost, entries = Shared, transmit**3, 6 * transmit**2
+    if size > max(NARROW, users) and users**3 * (size + slots + users / 4) < cost:
+        route, entries = Pooled, users * (3 * users * (size + users + slots) + 4 * slots**2)
+    check_size(16 * samples * (entries + 8 * users * (transmit + slots**2) + 8 * count**2))
+    return route
+
+
+def _alike(qcqp: Qcqp) -> bool:
+    """Whether in each sample the users with a link have the same ones, at the same price."""
+    if (qcqp.backhaul_cost * qcqp.links).any():
+        return False
+    loading = qcqp.slots.to_stations((qcqp.penalty + RIDGE) * qcqp.links)
+    return bool(((loading == loading.amax(1, keepdim=True)).all(-1) | ~qcqp.links.any(-1)).all())
+
+
+class Lagrangian(ABC):
+    """Each user's part of the QCQP, padded to C slots of A antennas."""
+
+    def __init__(self, qcqp: Qcqp) -> None:
+        self.qcqp, slots = qcqp, qcqp.slots
+        self.linear = qcqp.linear()
+        curvature = slots.spread(qcqp.curvature())
+        loading = torch.where(curvature > FAINTEST, (qcqp.penalty + RIDGE) * curvature, 1)
+        self.loading = loading[..., None].expand(self.linear.shape)
+        if qcqp.diagonal is not None:
+            added = qcqp.diagonal[:, None].expand(qcqp.gains.shape)
+            self.loading = self.loading + slots.from_antennas(added)
+        self.power_cost = slots.spread(qcqp.power_cost) * qcqp.links
+
+    @abstractmethod
+    def factorise(self, diagonal: Tensor) -> Any:
+        """What :meth:`substitute` needs, for the ``[B, K, C, A]`` that is added to Σ c xᴴ x."""
+
+    @abstractmethod
+    def substitute(self, factors: Any, vectors: Tensor) -> Tensor:
+        """M_k⁻¹ times each user's vector."""
+
+    @abstractmethod
+    def hessian(self, factors: Any, beams: Tensor) -> Tensor:
+        """The curvature −∂usage/∂λ, ``[B, 2L, 2L]``."""
+
+    def prices(self, multipliers: Tensor) -> Tensor:
+        """Σ_i λ_i G_i, ``[B, K, C, 1]``."""
+        qcqp = self.qcqp
+        power, backhaul = map(qcqp.slots.spread, multipliers.chunk(2, -1))
+        charge = backhaul * qcqp.backhaul_cost
+        if qcqp.whole_beam:
+            charge = charge.sum(-1, keepdim=True) * qcqp.links
+        return (power * self.power_cost + charge)[..., None]
+
+    def minimise(self, multipliers: Tensor) -> tuple[Any, Tensor]:
+        """The factors and the beams, refined as ``lagrangian.residual`` describes."""
+        qcqp, slots, diagonal = self.qcqp, self.qcqp.slots, self.loading + self.prices(multipliers)
+        factors = self.factorise(diagonal)
+        beams = self.substitute(factors, self.linear)
+        errors = -slots.to_antennas(beams) @ qcqp.gains.mT
+        errors.diagonal(dim1=1, dim2=2).add_(1)
+        residual = slots.from_antennas((errors * qcqp.weights[:, None]) @ qcqp.gains.conj())
+        residual = (residual - diagonal * beams) * qcqp.links[..., None]
+        return factors, beams + self.substitute(factors, residual)
+
+    def usage(self, left: Tensor, right: Tensor) -> Tensor:
+        """Re Σ_k left_kᴴ G_ki right_k for each constraint i."""
+        return self.qcqp.usage((left.conj() * right).real.sum(-1))
+
+    def _quadratic(self) -> Tensor:
+        return self.qcqp.gains.mH @ (self.qcqp.weights[..., None] * self.qcqp.gains)
+
+    def _columns(self) -> Tensor:
+        """The antennas of the live links, ``[B, K, C A]``, and M for the rest."""
+        qcqp = self.qcqp
+        return qcqp.slots.columns.where(qcqp.links[..., None], qcqp.gains.shape[-1]).flatten(2)
+
+    def _assembled(self, gram: Tensor) -> Tensor:
+        """The curvature, from Re w_aᴴ M_k⁻¹ w_b for each user's pairs of links."""
+        qcqp, count = self.qcqp, len(self.qcqp.slots.antennas)
+        whole = qcqp.backhaul_cost[..., None] * qcqp.links[..., None, :]
+        backhaul = whole if qcqp.whole_beam else qcqp.backhaul_cost.diag_embed()
+        # costs[b, k, i, c] is the coefficient of link c in the user's i-th constraint.
+        costs = torch.cat([self.power_cost.diag_embed(), backhaul], -2)
+        own = torch.cat([qcqp.slots.stations, qcqp.slots.stations + count], -1)
+        places = own[..., None] * 2 * count + own[..., None, :]
+        total = gram.new_zeros(len(gram), 4 * count**2)
+        total.scatter_add_(1, places.flatten(1), (costs @ (2 * gram) @ costs.mT).flatten(1))
+        return total.view(-1, 2 * count, 2 * count)
+
+
+class Separate(Lagrangian):
+    """A factor for each user."""
+
+    def __init__(self, qcqp: Qcqp) -> None:
+        super().__init__(qcqp)
+        columns = self._columns()
+        samples = torch.arange(len(columns), device=columns.device)[:, None, None, None]
+        quadratic = torch.nn.functional.pad(self._quadratic(), (0, 1, 0, 1))
+        self.matrices = quadratic[samples, columns[..., None], columns[..., None, :]]
+
+    def factorise(self, diagonal: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(self.matrices + diagonal.flatten(2).diag_embed())[0]
+
+    def substitute(self, factors: Tensor, vectors: Tensor) -> Tensor:
+        return torch.cholesky_solve(vectors.flatten(2)[..., None], factors).reshape(vectors.shape)
+
+    def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
+        by_link = torch.diag_embed(beams.mT).transpose(2, 3).flatten(2, 3)
+        halves = torch.linalg.solve_triangular(factors, by_link, upper=False)
+        return self._assembled((halves.mH @ halves).real)
+
+
+class Shared(Lagrangian):
+    """One factor on all M antennas, with an identity for those of BSs that serve nobody."""
+
+    def __init__(self, qcqp: Qcqp) -> None:
+        super().__init__(qcqp)
+        self.owners = antenna_owners(qcqp.slots.antennas, qcqp.gains.device)
+        self.live = qcqp.slots.total(qcqp.links.double())[:, self.owners] > 0
+        self.matrix = self._quadratic() * (self.live[:, None] & self.live[..., None])
+
+    def factorise(self, diagonal: Tensor) -> Tensor:
+        common = self.qcqp.slots.to_antennas(diagonal * self.qcqp.links[..., None]).amax(1)
+        return torch.linalg.cholesky_ex(self.matrix + common.where(self.live, 1).diag_embed())[0]
+
+    def substitute(self, factors: Tensor, vectors: Tensor) -> Tensor:
+        slots = self.qcqp.slots
+        return slots.from_antennas(torch.cholesky_solve(slots.to_antennas(vectors).mT, factors).mT)
+
+    def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
+        dense, count = self.qcqp.slots.to_antennas(beams), len(self.qcqp.slots.antennas)
+        entries = (torch.cholesky_inverse(factors) * (dense.mH @ dense)).real
+        members = torch.nn.functional.one_hot(self.owners, count) * self.qcqp.power_cost[:, None]
+        return torch.nn.functional.pad(2 * members.mT @ entries @ members, (0, count, 0, count))
+
+
+class Pooled(Lagrangian):
+    """The users' dimension, as ``routes/pooled.py`` describes."""
+
+    def __init__(self, qcqp: Qcqp) -> None:
+        super().__init__(qcqp)
+        columns = self._columns()
+        samples = torch.arange(len(columns), device=columns.device)[:, None, None]
+        heard = torch.nn.functional.pad(qcqp.weights.sqrt()[..., None] * qcqp.gains, (0, 1))
+        self.heard = heard.mT[samples, columns].mT  # [B, K, J, C A], G on each user's antennas
+
+    def factorise(self, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = 1 / diagonal.flatten(2)[..., None]
+        small = self.heard @ (inverse * self.heard.mH)
+        small.diagonal(dim1=2, dim2=3).add_(1)
+        return torch.linalg.cholesky_ex(small)[0], inverse
+
+    def substitute(self, factors: tuple[Tensor, Tensor], vectors: Tensor) -> Tensor:
+        factor, inverse = factors
+        solved, rest = inverse * vectors.flatten(2)[..., None], torch.zeros_like(factor[..., :1])
+        for _ in range(_ROUNDS):
+            step = torch.cholesky_solve(rest - self.heard @ solved, factor)
+            solved, rest = solved + inverse * (self.heard.mH @ step), rest - step
+        return solved.reshape(vectors.shape)
+
+    def hessian(self, factors: tuple[Tensor, Tensor], beams: Tensor) -> Tensor:
+        factor, inverse = factors
+        inverse = inverse.view(beams.shape)
+        by_link = self.heard.unflatten(-1, beams.shape[2:]) * (inverse * beams)[:, :, None]
+        halves = torch.linalg.solve_triangular(factor, by_link.sum(-1), upper=False)
+        direct = (inverse * squared(beams)).sum(-1).diag_embed()
+        return self._assembled(direct - (halves.mH @ halves).real)
