@@ -5,7 +5,7 @@ import json
 import pytest
 
 import cran_torch as ct
-from experiments.benchmark import report
+from experiments.benchmark import report, work
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.compression.__main__ import main as compression
 from experiments.priced.__main__ import main as priced
@@ -16,9 +16,9 @@ def test_the_benchmark_runs_and_checks_its_solvers(tmp_path):
     folder = tmp_path / "benchmark-001"
     assert "Clarabel's own time" in (folder / "table.md").read_text("utf-8")
     results = json.loads((folder / "results.json").read_text("utf-8"))
-    results["layer"]["value"][0] *= 1.001
-    with pytest.raises(ct.SolverError, match="cvxpylayers"):
-        report.check(results)
+    results["torch"]["value"][0] *= 1.001
+    with pytest.raises(ct.SolverError, match="torch path"):
+        report.check(results, work.QUICK)
 
 
 def test_the_priced_experiment_runs(tmp_path):

@@ -1,4 +1,4 @@
-"""Time the solvers on the same problems and on one thread. Run it on an idle machine."""
+"""Time the solvers and their rivals on the same problems. Run it on an idle machine."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -15,9 +15,9 @@ from cran_torch.report.plots import save
 from cran_torch.support.storage import fresh_folder, save_json, save_text
 
 from ..script import launch
-from . import report, work
+from . import report, shapes, work
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -32,13 +32,13 @@ def run(options: Namespace) -> None:
     """Time each piece of work in a new process, so that its peak memory is its own."""
     plan = work.QUICK if options.quick else work.FULL
     jobs: dict[str, Callable[[], work.Figures]] = {
-        "dual": partial(work.solves, plan, "dual"),
         "torch": partial(work.solves, plan, "dual-torch"),
         "clarabel": partial(work.clarabel, plan),
         "unrolled": partial(work.unrolled, plan, "dual"),
         "layer": partial(work.unrolled, plan, "cvxpylayers"),
         "cell batch": partial(work.cell_batch, plan),
-        "small batch": partial(work.small_batch, plan),
+        "shapes": partial(shapes.against_rivals, plan),
+        "threads": partial(shapes.on_threads, plan),
         **{f"{n} cells": partial(work.solves, plan, "dual", n) for n in plan.cells},
         "start-up": partial(work.start_up, plan),
     }
@@ -49,8 +49,8 @@ def run(options: Namespace) -> None:
         }
     folder = fresh_folder(Path(options.out).expanduser(), "benchmark")
     save_json(folder / "results.json", {"format_version": FORMAT_VERSION, **results})
-    report.check(results)
-    save_text(folder / "table.md", text := report.table(results, plan))
+    report.check(results, plan)
+    save_text(folder / "table.md", text := report.tables(results, plan))
     save(report.against_size(results, plan), folder / "scaling.png")
     print(f"\n{text}\nResults are in {folder}")
 

@@ -1,4 +1,4 @@
-"""What a user would write without this library."""
+"""The paper's algorithm as a user would write it with cvxpy."""
 
 from time import perf_counter
 from typing import Any
@@ -75,25 +75,3 @@ def conic_step(statement: Qcqp) -> tuple[Tensor, float]:
     beams = np.zeros(live.shape, complex)
     beams[live] = x.value.view(complex) * scale
     return torch.from_numpy(beams)[None], problem.solver_stats.solve_time or 0.0
-
-
-def bisection_wmmse(channel: Tensor, power: float, iterations: int) -> Tensor:
-    """The textbook batched WMMSE for one BS and ``[B, K, M]`` channels. Returns the sum rates."""
-    beams = channel.conj() / channel.norm(dim=-1, keepdim=True) * (power / channel.shape[1]) ** 0.5
-    for remaining in range(iterations, -1, -1):
-        heard = channel @ beams.mT
-        signal, total = heard.diagonal(dim1=1, dim2=2), (heard * heard.conj()).real.sum(-1) + 1
-        weights = total / (total - (signal * signal.conj()).real)
-        if not remaining:
-            break
-        rows = (signal / total).conj()[..., None] * channel
-        values, vectors = torch.linalg.eigh(rows.mH @ (weights[..., None] * rows))
-        projected = vectors.mH @ (weights[..., None] * rows).mH
-        energy = (projected * projected.conj()).real.sum(-1)
-        low, high = torch.zeros_like(energy[:, :1]), (energy.sum(-1, keepdim=True) / power).sqrt()
-        for _ in range(30):
-            middle = (low + high) / 2
-            over = (energy / (values + middle).square()).sum(-1, keepdim=True) > power
-            low, high = torch.where(over, middle, low), torch.where(over, high, middle)
-        beams = (vectors @ (projected / (values + high)[..., None])).mT
-    return weights.log2().sum(-1)

@@ -4,10 +4,11 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
@@ -19,24 +20,44 @@ from cran_torch.qcqp import Solver
 
 LIMITS = (245, 70)
 Figures = dict[str, list[float]]
+_FIRST_SOLVE = f"""
+import time, cran_torch as ct
+problem, scheme = ct.HexNetwork().drop(0).problem(0, {LIMITS}), ct.DynamicWMMSE()
+began = time.perf_counter()
+scheme(problem)
+print(time.perf_counter() - began)
+"""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How much to run."""
+    """How much to run. The defaults are the whole benchmark."""
 
-    network: ct.HexNetwork
-    drops: int
-    repeats: int
-    iterations: int
-    unrolled: int
-    cell_batch: int
-    small_batch: int
-    cells: tuple[int, ...]
+    network: ct.HexNetwork = field(default_factory=ct.HexNetwork)
+    cell_free: ct.CellFreeNetwork = field(default_factory=partial(ct.CellFreeNetwork, pilots=None))
+    strongest: int = 25
+    drops: int = 3
+    rival_drops: int = 1
+    repeats: int = 5
+    iterations: int = 50
+    short: int = 20
+    unrolled: int = 15
+    layered: int = 2
+    batch: int = 8
+    cell_batch: int = 256
+    small_batch: int = 1000
+    arrays: tuple[int, ...] = (32, 256, 4096)
+    cells: tuple[int, ...] = (7, 19, 37, 61)
+    compiles: bool = True
 
 
-FULL = Plan(ct.HexNetwork(), 3, 5, 50, 15, 256, 1000, (1, 7, 19, 37, 61))
-QUICK = Plan(ct.HexNetwork(cells=1, users_per_cell=4), 1, 1, 3, 2, 3, 5, (1, 7))
+FULL = Plan()
+QUICK = Plan(
+    ct.HexNetwork(cells=1, users_per_cell=4),
+    ct.CellFreeNetwork(aps=3, users=4, pilots=None),
+    strongest=2, drops=1, repeats=1, iterations=3, short=2, unrolled=2, layered=1, batch=2,
+    cell_batch=3, small_batch=5, arrays=(32,), cells=(1, 7), compiles=False,
+)  # fmt: skip
 
 
 def measured(job: Callable[[], Figures]) -> Figures:
@@ -65,13 +86,23 @@ def in_turn(works: Mapping[str, Callable[[], Any]], repeats: int) -> Figures:
     return {name: [times[name] for times in rounds] for name in works}
 
 
+def stacked(problems: Sequence[ct.Problem]) -> ct.Problem:
+    """Drops of one network as a batch."""
+    parts = {
+        name: torch.stack([getattr(problem, name) for problem in problems])
+        for name in ("channel", "strength_db")
+    }
+    return problems[0].replace(**parts)
+
+
 def solves(plan: Plan, solver: Solver, cells: int | None = None) -> Figures:
     """Whole solves of the Fig. 3 case, on the plan's network or one with more cells."""
     network = replace(plan.network, cells=cells or plan.network.cells)
     scheme = ct.DynamicWMMSE(iterations=plan.iterations, tolerance=0, solver=solver)
     scheme(QUICK.network.drop().problem(0, LIMITS))
     repeats = plan.repeats if solver == "dual" and network.cells <= 7 else 1
-    problems = (network.drop(seed).problem(0, LIMITS) for seed in range(plan.drops))
+    drops = plan.drops if solver == "dual" else plan.rival_drops
+    problems = (network.drop(seed).problem(0, LIMITS) for seed in range(drops))
     runs = [timed(partial(scheme, problem), repeats) for problem in problems]
     return {
         "seconds": [time for seconds, _ in runs for time in seconds],
@@ -85,7 +116,7 @@ def clarabel(plan: Plan) -> Figures:
 
     ClarabelWMMSE(iterations=1)(QUICK.network.drop().problem(0, LIMITS))
     figures: Figures = {"seconds": [], "solver_seconds": [], "value": [], "gap": []}
-    for seed in range(plan.drops):
+    for seed in range(plan.rival_drops):
         scheme = ClarabelWMMSE(iterations=plan.iterations, tolerance=0)
         (seconds,), solution = timed(partial(scheme, plan.network.drop(seed).problem(0, LIMITS)), 1)
         figures["seconds"].append(seconds - scheme.checking_seconds)
@@ -98,7 +129,8 @@ def clarabel(plan: Plan) -> Figures:
 def unrolled(plan: Plan, solver: Solver) -> Figures:
     """One drop's forward pass with no graph, and with a backward pass to τ or the channel too."""
     problem = plan.network.drop(0).problem(0, LIMITS)
-    scheme = ct.DynamicWMMSE(iterations=plan.unrolled, tolerance=0, solver=solver)
+    iterations = plan.layered if solver == "cvxpylayers" else plan.unrolled
+    scheme = ct.DynamicWMMSE(iterations=iterations, tolerance=0, solver=solver)
     frozen = deepcopy(scheme)
 
     def both(case: ct.Problem) -> float:
@@ -114,7 +146,10 @@ def unrolled(plan: Plan, solver: Solver) -> Figures:
         statement = frozen._statement(state, *frozen.receive(state))
         set_up, _ = timed(lambda: layer.prepare(statement), 1)
         seconds, value = timed(lambda: both(problem), 1)
-        return {"set_up": set_up, "seconds": seconds, "value": [value]}
+        scheme.solver = "dual"
+        gap = abs(value / both(problem) - 1)
+        dual, _ = timed(lambda: both(problem), plan.repeats)
+        return {"set_up": set_up, "seconds": seconds, "dual": dual, "gap": [gap]}
 
     learning = problem.replace(channel=problem.channel.clone().requires_grad_())
     works = {
@@ -122,47 +157,33 @@ def unrolled(plan: Plan, solver: Solver) -> Figures:
         "seconds": lambda: both(problem),
         "channel": lambda: both(learning),
     }
-    return in_turn(works, 4 * plan.repeats) | {"value": [both(problem)]}
+    return in_turn(works, 3 * plan.repeats)
 
 
 def cell_batch(plan: Plan) -> Figures:
     """One-cell problems as one batch, and one after another."""
     network, scheme = replace(plan.network, cells=1), ct.DynamicWMMSE(iterations=plan.iterations)
     problems = [network.drop(seed).problem(0, LIMITS) for seed in range(plan.cell_batch)]
-    stacked = {
-        name: torch.stack([getattr(problem, name) for problem in problems])
-        for name in ("channel", "strength_db")
-    }
-    batch = problems[0].replace(**stacked)
+    batch = stacked(problems)
     scheme(problems[0])
-    together, solution = timed(lambda: scheme(batch), plan.repeats)
+    together, solution = timed(lambda: scheme(batch), plan.drops)
     apart, alone = timed(lambda: [scheme(problem).weighted_sum_rate for problem in problems], 1)
     gap = float((solution.weighted_sum_rate / torch.stack(alone) - 1).abs().max())
     return {"seconds": together, "rival": apart, "gap": [gap]}
 
 
-def small_batch(plan: Plan) -> Figures:
-    """4 users and one BS with 4 antennas at 10 dB, against WMMSE with bisection."""
-    from .rivals import bisection_wmmse
-
-    generator = torch.Generator().manual_seed(0)
-    channel = torch.randn(plan.small_batch, 4, 4, dtype=torch.complex128, generator=generator)
-    problem = ct.Problem(channel[:, :, None], [4], power=10)
-    scheme = ct.WMMSE(iterations=plan.iterations, tolerance=0)
-    rival = partial(bisection_wmmse, channel, 10, plan.iterations)
-    gap = float((scheme(problem).weighted_sum_rate / rival() - 1).abs().max())
-    works: dict[str, Callable[[], Any]] = {"seconds": lambda: scheme(problem), "rival": rival}
-    return in_turn(works, plan.repeats) | {"gap": [gap]}
-
-
 def start_up(plan: Plan) -> Figures:
-    """Fresh interpreters."""
+    """Fresh interpreters. The first solve is timed inside one, with the kernels stored and not."""
     commands = {
-        "cran --help": ["-m", "cran_torch", "--help"],
-        "import cran_torch": ["-c", "import cran_torch"],
-        "from cran_torch import DynamicWMMSE": ["-c", "from cran_torch import DynamicWMMSE"],
-        "import torch": ["-c", "import torch"],
+        "`cran --help`": ["-m", "cran_torch", "--help"],
+        "`from cran_torch import DynamicWMMSE`": ["-c", "from cran_torch import DynamicWMMSE"],
     }
-    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+    run = partial(subprocess.run, check=True, stdout=subprocess.PIPE)
     works = {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}
-    return in_turn(works, plan.repeats)
+    figures = in_turn(works, plan.drops)
+    with TemporaryDirectory() as empty:
+        environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+        for first in ("an installation", "a process") if plan.compiles else ():
+            printed = run([sys.executable, "-c", _FIRST_SOLVE], env=environment).stdout
+            figures[f"first solve of {first}"] = [float(printed)]
+    return figures
