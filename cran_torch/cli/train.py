@@ -24,10 +24,11 @@ _Names = list[str] | None
 _LEARNER: shared.Flags = {
     "learn": (_Names, None, "NAME ...", "What learns, such as bias_db gap_db. Default: all."),
     "objective": (
-        Literal["sum_rate", "log_utility"],
+        Literal["sum_rate", "log_sum_rate", "log_utility"],
         "sum_rate",
         "NAME",
-        "sum_rate (weighted, delivered) or log_utility (proportional fairness).",
+        "sum_rate (weighted, delivered), log_sum_rate (its log, for a Mixture) or log_utility "
+        "(proportional fairness).",
     ),
     "learning_rate": (
         Any,
@@ -37,6 +38,7 @@ _LEARNER: shared.Flags = {
         "value in dB, 0.5 for max_users, 0.02 for backhaul_scale_db and anything else.",
     ),
     "half_life": (float, 50.0, "STEPS", "The rates halve in this many steps; inf keeps them."),
+    "optimizer": (Literal["adam", "soap"], "adam", "NAME", "adam, or soap for a small network."),
     "validation_slots": (int | None, None, "N", "Default: 4, and 30 for log_utility."),
     "test_slots": (int | None, None, "N", "Default: 10, and 100 for log_utility."),
 }

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from statistics import fmean
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from lightning.pytorch import Callback, LightningModule
@@ -34,15 +34,17 @@ from .objectives import (
     Evaluation,
     Objective,
     evaluate,
+    log_sum_rate,
     relaxation_gap,
 )
+from .soap import Soap
 
 # Settings that may change when a training resumes, as the steps do not depend on them.
 _FREE = ("validation_slots", "test_slots")
 
 
 class Learner(LightningModule):
-    """Trains any scheme with Adam, through its iterations, on the sets of a :class:`Drops`.
+    """Trains any scheme, through its iterations, on the sets of a :class:`Drops`.
 
     Validation and tests use hard clusters and delivered rates. Callbacks can monitor
     ``validation/objective``, which is better when higher.
@@ -53,11 +55,13 @@ class Learner(LightningModule):
         learn: The parameters that learn, such as ``["bias_db", "gap_db"]``. A submodule's name
             stands for all of its own. By default, those that already ask for gradients, or if
             none does, all.
-        objective: ``"sum_rate"``, the delivered weighted sum rate, or ``"log_utility"``,
+        objective: ``"sum_rate"``, the delivered weighted sum rate; ``"log_sum_rate"``, its log,
+            for unlike problems such as a ``Mixture``'s; or ``"log_utility"``,
             the proportional-fair Σ_k ln(mean delivered rate in Mbps).
         learning_rate: One for all, or some by name. By default it is 0.4 for a value in dB,
             0.5 for ``max_users``, and 0.02 for ``backhaul_scale_db`` and anything else.
         half_life: The steps in which the learning rates halve. ``None`` keeps them.
+        optimizer: ``"adam"``, or ``"soap"``, which suits the matrices of a small network.
         validation_slots: Slots on each validation drop: 4 for the sum rate and 30 for the log
             utility by default, or every recorded sample if that is more.
         test_slots: The same on each test drop: 10 and 100 by default.
@@ -75,12 +79,18 @@ class Learner(LightningModule):
         *,
         learning_rate: float | Mapping[str, float] | None = None,
         half_life: float | None = 50.0,
+        optimizer: Literal["adam", "soap"] = "adam",
         validation_slots: int | None = None,
         test_slots: int | None = None,
     ) -> None:
         super().__init__()
         if objective not in get_args(Objective):
-            raise ValueError(f"objective: expected sum_rate or log_utility, got {objective!r}")
+            raise ValueError(
+                f"objective: expected sum_rate, log_sum_rate or log_utility, got {objective!r}"
+            )
+        if optimizer not in ("adam", "soap"):
+            raise ValueError(f"optimizer: expected adam or soap, got {optimizer!r}")
+        self.optimizer = optimizer
         self.spec = spec_of(scheme) if isinstance(scheme, nn.Module) else complete(scheme)
         self.scheme = scheme if isinstance(scheme, nn.Module) else seeded_scheme(self.spec)
         self.objective = objective
@@ -103,7 +113,7 @@ class Learner(LightningModule):
         settings = {"scheme": self.spec, "learn": names, "objective": objective}
         settings |= {"learning_rate": self.rates, "half_life": self.half_life}  # type: ignore[dict-item]
         slots = {f"{name}_slots": count for name, count in self.slots.items()}
-        self.save_hyperparameters(settings | slots, logger=False)
+        self.save_hyperparameters(settings | slots | {"optimizer": optimizer}, logger=False)
 
     @property
     def data(self) -> Drops:
@@ -155,7 +165,9 @@ class Learner(LightningModule):
 
     def configure_optimizers(self) -> Any:
         groups = [{"params": [p], "lr": self.rates[name]} for name, p in self.learning.items()]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        optimizer = (Soap if self.optimizer == "soap" else torch.optim.Adam)(
+            groups, betas=(0.9, 0.99)
+        )
         decay = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
         schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, decay)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
@@ -235,7 +247,7 @@ class Learner(LightningModule):
     def slots_of(self, name: HeldOut) -> int:
         """How many slots each drop of a set is run for."""
         recorded = len(self.data.recorded.get(name, ()))
-        if recorded and self.objective == "sum_rate":
+        if recorded and self.objective != "log_utility":
             return self.slots[name] or recorded
         return self.slots[name] or max(recorded, SLOTS[self.objective][name])
 
@@ -246,7 +258,7 @@ class Learner(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version("the checkpoint", checkpoint.get("format_version"), FORMAT_VERSION)
         given = {name: value for name, value in self.hparams.items() if name not in _FREE}
-        saved = dict(checkpoint["hyper_parameters"])
+        saved = {"optimizer": "adam", **checkpoint["hyper_parameters"]}
         if (
             self.spec
             and saved["scheme"]
@@ -261,6 +273,10 @@ class Learner(LightningModule):
         data = self.data
         # Seeded by its place, a scheme that draws at random resumes exactly too.
         with seeded(hash((data.seed, sample.place)) % 2**63):
+            if self.objective == "log_sum_rate":
+                problem, solution = self._solved(sample)
+                value = log_sum_rate(self.placed(problem), solution)
+                return value, value.item(), None
             if self.objective == "sum_rate":
                 problem, solution = self._solved(sample)
                 value = solution.weighted_sum_rate

@@ -1,5 +1,6 @@
 """The objectives: a differentiable value for training, and hard figures for validation."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from ..delivery import back_off
 from ..network.drop import Drop
 from ..problem import Problem
 from ..simulation import fair_weights, simulate, update_average
@@ -15,20 +17,37 @@ from ..solution import Solution
 from ..support.modes import evaluating
 from .data import Drops, Stretch
 
-Objective = Literal["sum_rate", "log_utility"]
+Objective = Literal["sum_rate", "log_sum_rate", "log_utility"]
 Solve = Callable[[Problem], Solution]
 
 #: Each objective's figure. The log utility is Σ_k ln(mean rate in Mbps).
-FIGURES = {"sum_rate": "weighted_sum_rate_bps_per_hz", "log_utility": "log_utility_of_mbps"}
+FIGURES = {
+    "sum_rate": "weighted_sum_rate_bps_per_hz",
+    "log_sum_rate": "log_weighted_sum_rate",
+    "log_utility": "log_utility_of_mbps",
+}
 #: The slots that each held-out drop is run for, unless the user says.
 SLOTS = {
     "sum_rate": {"validation": 4, "test": 10},
+    "log_sum_rate": {"validation": 4, "test": 10},
     "log_utility": {"validation": 30, "test": 100},
 }
 
 # R̄ starts as the mean of a simulation this long, and then forgets with this time constant.
 _WARM_UP_SLOTS = 15
 _WINDOW = 30
+# The LP's value is blind to users that it leaves out, so this much of a back-off's is mixed in.
+_BACK_OFF = 0.2
+_LEAST_SUM = 1e-12
+
+
+def log_sum_rate(problem: Problem, solution: Solution) -> Tensor:
+    """The log of the weighted sum rate, under which large and small problems count alike."""
+    value = solution.weighted_sum_rate
+    if solution.shares is not None:
+        slowed = back_off(solution.air_rates[None], solution.shares[None], problem.backhaul[None])
+        value = value.lerp((problem.weights * slowed).sum(), _BACK_OFF)
+    return (value + _LEAST_SUM).log()
 
 
 @dataclass
@@ -86,7 +105,10 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
         weights = fair_weights(result.mean_rates_mbps / drop.bandwidth_mhz + INITIAL_RATE / slots)
     else:
         result = simulate(solve, Stretch(drop, weights=weights), slots, data.backhaul_mbps)
-        figures = {FIGURES[objective]: float(weights @ result.mean_rates_mbps) / drop.bandwidth_mhz}
+        value = float(weights @ result.mean_rates_mbps) / drop.bandwidth_mhz
+        figures = {FIGURES["sum_rate"]: value}
+        if objective == "log_sum_rate":
+            figures[FIGURES[objective]] = math.log(value + _LEAST_SUM)
     figures |= {
         "sum_rate_mbps": float(result.mean_rates_mbps.sum()),
         "clusters/scheduled_users": float(result.users.double().mean()),

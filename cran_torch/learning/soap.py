@@ -1,0 +1,56 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbases of each matrix's gradient covariances."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_REFRESH = 20
+_TINY = 1e-8
+
+
+class Soap(torch.optim.Optimizer):
+    """For a parameter that is not a real matrix, this is plain Adam.
+
+    A network's inputs are correlated, so one direction holds most of a layer's gradient and its
+    noise. In the eigenbases, Adam's scaling gives the other directions their turn.
+    """
+
+    def __init__(self, params: Any, betas: tuple[float, float]) -> None:
+        super().__init__(params, {"lr": 1e-3, "betas": betas})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """One update of every parameter that has a gradient."""
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for x in group["params"]:
+                    if x.grad is not None:
+                        x -= group["lr"] * _direction(x.grad, self.state[x], *group["betas"])
+        return loss
+
+
+def _direction(gradient: Tensor, state: dict[str, Any], fast: float, slow: float) -> Tensor:
+    sides = [gradient, gradient.mH] if gradient.ndim == 2 else []
+    if not state:
+        state.update(step=0, mean=0 * gradient, square=0 * gradient.abs())
+        state["covariances"] = [0 * (x @ x.mH) for x in sides]
+    for covariance, x in zip(state["covariances"], sides, strict=True):
+        covariance.lerp_(x @ x.mH, 1 - slow)
+    if state["step"] < _REFRESH or state["step"] % _REFRESH == 0:
+        state["bases"] = [torch.linalg.eigh(x)[1] for x in state["covariances"]]
+    state["step"] += 1
+
+    def turned(values: Tensor, back: bool = False) -> Tensor:
+        if not sides:
+            return values
+        left, right = state["bases"]
+        return left @ values @ right.mH if back else left.mH @ values @ right
+
+    mean = state["mean"].lerp_(gradient, 1 - fast) / (1 - fast ** state["step"])
+    square = state["square"].lerp_(turned(gradient).abs().square(), 1 - slow)
+    square = square / (1 - slow ** state["step"])
+    # Just after the bases turn, the squares are out of date, and the ratio can be large.
+    ratio = turned(mean) / (square.sqrt() + _TINY)
+    return turned(ratio / ratio.abs().clamp(min=1), back=True)
