@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from .network.cellfree import CellFreeNetwork
     from .network.files import load_channels
     from .network.hexagonal import HexNetwork
+    from .network.mixture import Mixture
     from .problem import Problem
     from .rates import air_rates, mmse_receivers, mse
     from .report.notebook import plot
     from .schemes.compressed import CompressedWMMSE
     from .schemes.linear import MRT, RZF, ZF, GreedyZF
+    from .schemes.neural import NeuralWMMSE
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE
     from .schemes.priced import PricedWMMSE
     from .schemes.unrolled import UnrolledWMMSE

@@ -8,6 +8,7 @@ import cran_torch as ct
 from experiments.benchmark import report, work
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.compression.__main__ import main as compression
+from experiments.neural.__main__ import main as neural
 from experiments.priced.__main__ import main as priced
 
 
@@ -34,3 +35,10 @@ def test_the_compression_experiment_runs(tmp_path):
     folder = tmp_path / "compression-001"
     assert (folder / "table.md").read_text("utf-8").count("| compression, 4.3 dB gap |") == 2
     assert (folder / "compression.png").exists()
+
+
+def test_the_neural_experiment_runs(tmp_path):
+    assert neural(["--quick", "--out", str(tmp_path)]) == 0
+    tables = (tmp_path / "neural-001" / "tables.md").read_text("utf-8")
+    assert all(row in tables for row in ("untrained", "10th percentile", "400 users"))
+    assert (tmp_path / "neural-001" / "neural-time.png").exists()

@@ -9,6 +9,7 @@ from typing import Any
 VERSION = "0.2.0"
 
 SCHEMES = {
+    "NeuralWMMSE": "schemes.neural",
     "PricedWMMSE": "schemes.priced",
     "DynamicWMMSE": "schemes.paper",
     "StaticWMMSE": "schemes.paper",
@@ -31,6 +32,7 @@ CLUSTERINGS = {
 NETWORKS = {
     "HexNetwork": "network.hexagonal",
     "CellFreeNetwork": "network.cellfree",
+    "Mixture": "network.mixture",
 }
 _OTHERS = {
     "History": "solution",

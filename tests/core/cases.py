@@ -15,7 +15,7 @@ PRICED = {
     "priced": lambda **options: ct.PricedWMMSE(**options),
     "priced-static": lambda **options: ct.PricedWMMSE(ct.Strongest(8), static=True, **options),
 }
-SCHEMES |= PRICED
+SCHEMES |= PRICED | {"neural": lambda **options: ct.NeuralWMMSE(**options)}
 
 
 def gaussian(rng, *shape):

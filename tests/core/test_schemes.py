@@ -29,7 +29,7 @@ def test_one_user_gets_the_closed_form(name):
     close(solution.rates, [math.log2(1 + 4 * np.linalg.norm(channel[0], 2) ** 2)])
 
 
-@every_scheme
+@pytest.mark.parametrize("name", [name for name in SCHEMES if name != "neural"])
 def test_orthogonal_users_get_water_filling(name):
     # At level 1.5 the powers are α 1.5 − 1/gain = 1.25, 2 and 0.
     gains, weights = np.array([4, 1, 0.25]), [1, 2, 1]

@@ -1,0 +1,1 @@
+"""The learned scheme against the hand-made ones."""

@@ -1,0 +1,58 @@
+"""Compare NeuralWMMSE with the other schemes, and write the tables and the picture."""
+
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import torch
+from jsonargparse import Namespace
+
+from cran_torch.cli.parsing import new_parser
+from cran_torch.learning import load_scheme
+from cran_torch.report.plots import save
+from cran_torch.support.storage import fresh_folder, save_json, save_text
+
+from ..script import launch
+from . import report, studies
+
+FORMAT_VERSION = 1
+
+Part = Literal["equal", "time", "safety", "fair"]
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = new_parser("python -m experiments.neural", __doc__)
+    add = parser.add_argument
+    add("--parts", type=list[Part], default=list(get_args(Part)), help="What to measure.")
+    add("--checkpoints", type=list[str], default=[], help="Further schemes for the part 'equal'.")
+    add("--out", type=str, default="runs", help="Where the run's folder is made.")
+    add("--quick", type=bool, default=False, help="One small cell, as a check.")
+    add("--workers", type=int, default=0, help="Processes for the simulations.")
+    return launch(parser, run, words)
+
+
+def run(options: Namespace) -> None:
+    """Measure on one thread. Finished simulations are kept from run to run."""
+    torch.set_num_threads(1)
+    plan, parent = studies.QUICK if options.quick else studies.FULL, Path(options.out).expanduser()
+    others = {path: load_scheme(path) for path in options.checkpoints}
+    parts: dict[str, Callable[[], Any]] = {
+        "equal": lambda: studies.equal_weights(plan, others),
+        "time": lambda: studies.against_time(plan),
+        "safety": lambda: studies.safety(plan),
+        "fair": lambda: studies.fair(plan, parent / "neural-shards", options.workers),
+    }
+    with torch.no_grad():
+        results = {part: parts[part]() for part in options.parts}
+    folder = fresh_folder(parent, "neural")
+    save_json(folder / "results.json", {"format_version": FORMAT_VERSION, **results})
+    save_text(folder / "tables.md", text := report.tables(results))
+    if "time" in results:
+        save(report.against_time(results["time"]), folder / "neural-time.png")
+    print(f"\n{text}Results are in {folder}")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

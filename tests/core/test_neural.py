@@ -1,0 +1,91 @@
+"""The learned scheme. What it shares with every scheme is tested beside them."""
+
+import numpy as np
+import pytest
+import torch
+
+import cran_torch as ct
+from cran_torch.schemes.neural import scheme as neural
+from cran_torch.schemes.neural.weights import SHIPPED, read_weights, save_weights
+from tests.core.cases import assert_feasible, close, gaussian, random_problem
+from tests.core.test_gradients import assert_gradient, mixture
+from tests.core.test_schemes import sample_of
+
+CELL = ct.HexNetwork(cells=1)
+
+
+def test_it_comes_trained_and_frozen():
+    problem, scheme = ct.HexNetwork().drop(0).problem(0, (690, 107)), ct.NeuralWMMSE()
+    assert not any(parameter.requires_grad for parameter in scheme.parameters())
+    solution = scheme(problem)
+    assert_feasible(problem, solution)
+    untrained = ct.NeuralWMMSE(pretrained=False).eval()
+    assert solution.weighted_sum_rate > 1.05 * untrained(problem).weighted_sum_rate
+    assert solution.weighted_sum_rate > 1.2 * ct.DynamicWMMSE()(problem).weighted_sum_rate
+
+
+def test_orthogonal_users_come_near_water_filling():
+    """The network sets the weights to the end, so the result is no exact stationary point."""
+    problem = ct.Problem(np.diag([2, 1, 0.5])[:, None], [3], 3.25, weights=[1, 2, 1])
+    assert ct.NeuralWMMSE()(problem).weighted_sum_rate > 0.999 * (np.log2(6) + 2 * np.log2(3))
+
+
+def test_a_new_network_leaves_the_plain_rules_alone_and_learns():
+    problem = CELL.drop(0).problem(0, (245, 70))
+    first, second = (ct.NeuralWMMSE(pretrained=False, iterations=6) for _ in range(2))
+    assert not torch.equal(first.network.link.weight, second.network.link.weight)
+    close(first(problem).rates, second(problem).rates)
+    first(problem).weighted_sum_rate.backward()
+    assert first.network.out.weight.grad.any(-1).all()
+
+
+def test_links_are_soft_only_while_it_learns():
+    problem, scheme = CELL.drop(0).problem(0, (245, 70)), ct.NeuralWMMSE(iterations=4)
+    for learns, training in [(False, True), (True, False), (True, True)]:
+        solution = scheme.requires_grad_(learns).train(training)(problem)
+        assert torch.equal(solution.shares, solution.clusters.double()) != (learns and training)
+
+
+def test_the_weights_have_exact_gradients_in_evaluation_mode(monkeypatch):
+    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    problem, scheme = random_problem(0), ct.NeuralWMMSE(iterations=5).requires_grad_()
+    for layer in (scheme.network.see_link, scheme.network.out):
+        assert abs(assert_gradient(lambda: mixture(scheme(problem)), layer.weight, 1e-6)) > 1e-3
+
+
+def test_leaving_out_idle_users_changes_nothing(monkeypatch):
+    problem = CELL.drop(1).problem(0, (690, 107))
+    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    quick = ct.NeuralWMMSE()(problem)
+    monkeypatch.setattr(neural, "in_pool", lambda step, state: step(state))
+    assert 1 < quick.clusters.any(-1).sum() < 15
+    close(ct.NeuralWMMSE()(problem).rates, quick.rates)
+
+
+def test_a_crowded_batch_with_streams_and_error_is_its_samples():
+    problem = random_problem(1, users=14, batch=(3,), streams=2, channel_error=0.02)
+    together = ct.NeuralWMMSE()(problem)
+    assert_feasible(problem, together)
+    close(ct.evaluate(problem, together.beamformers).air_rates, together.air_rates)
+    for index in range(3):
+        close(ct.NeuralWMMSE()(sample_of(problem, index)).rates, together.rates[index], 1e-6)
+
+
+@pytest.mark.parametrize(("users", "antennas", "snr_db"), [(400, 4, 20), (8, 8, 80), (3, 64, -10)])
+def test_one_bs_never_gets_less_than_from_greedy_zf(users, antennas, snr_db):
+    channel = gaussian(np.random.default_rng(0), 4, users, 1, antennas)
+    problem = ct.Problem(channel, [antennas], 10 ** (snr_db / 10))
+    ours, theirs = (x(problem).weighted_sum_rate for x in (ct.NeuralWMMSE(), ct.GreedyZF()))
+    assert (ours >= theirs * (1 - 1e-9)).all()
+
+
+def test_the_weights_file_is_small_numbers_with_a_version(tmp_path):
+    assert SHIPPED.stat().st_size < 100_000
+    with np.load(SHIPPED, allow_pickle=False) as file:
+        assert {x.dtype.kind for x in file.values()} == {"f", "i"}
+    save_weights(ct.NeuralWMMSE().network, tmp_path / "again.npz")
+    for name, values in read_weights(tmp_path / "again.npz").items():
+        assert torch.equal(values, read_weights()[name])
+    np.savez(tmp_path / "later.npz", format_version=2)
+    with pytest.raises(ValueError, match="upgrade"):
+        read_weights(tmp_path / "later.npz")
