@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cran_torch as ct
-from cran_torch.schemes.priced.expectation import ERROR_SHARE
+from cran_torch.iteration.noise import ERROR_SHARE
 from cran_torch.schemes.priced.selection import choose
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
 from tests.core.test_gradients import assert_gradient, mixture
@@ -33,6 +33,13 @@ def test_a_lightly_loaded_network_keeps_its_wide_clusters():
     assert (
         ct.PricedWMMSE()(problem).weighted_sum_rate > 0.97 * ct.WMMSE()(problem).weighted_sum_rate
     )
+
+
+def test_with_antennas_to_spare_it_never_loses_to_algorithm_1():
+    drop = ct.CellFreeNetwork(aps=25, users=10, pilots=None).drop(0)
+    problem = drop.problem(0, [[100] * 25, [200] * 25])
+    ours, theirs = (x()(problem).weighted_sum_rate for x in (ct.PricedWMMSE, ct.DynamicWMMSE))
+    assert (ours >= theirs * (1 - 1e-6)).all()
 
 
 def test_the_static_form_keeps_clusters_whole():

@@ -1,4 +1,4 @@
-"""Designs that take no iteration: the one that the search starts from, and those it must beat."""
+"""Designs from elsewhere: the one that the search starts from, and those that it must beat."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from ...iteration import precoding
+from ...iteration.starts import matched_start
 from ...iteration.state import Instance, map_tensors
+from ...qcqp import Solver
 from ...slots import positive, squared, sum_by_station
+from ..paper import DynamicWMMSE
 from . import expectation
 
 # Where users outnumber antennas, a narrow start keeps more of them than a wide one.
 START_LINKS = 3
+# A network with at most this many users an antenna has antennas to spare.
+SPARSE = 0.5
 # Every cluster pattern is tried where there are at most this many candidate links.
 FEW_LINKS = 10
 # Past this many streams times antennas, ZF and greedy ZF with an inverse for each user would take
@@ -25,15 +30,21 @@ Score = Callable[[Instance, Tensor], Tensor]
 def first_design(instance: Instance, static: bool) -> Tensor:
     """RZF for as many streams as there are antennas, picked as greedy ZF picks them."""
     slots, links = instance.slots, instance.slots.candidates
-    serving = slots.total(links.long()) > 0
-    antennas = (serving * slots.stations.new_tensor(slots.antennas)).sum(-1)
-    crowding = (links.any(-1).sum(-1) / antennas.clamp(min=1))[:, None, None]
+    crowding = _crowding(instance)[:, None, None]
     if not static:
         links = links & ~((crowding > 1) & (links.cumsum(-1) > START_LINKS))
     beams = _scheduled(instance, links)
     # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
     room = slots.spread(instance.power / positive(slots.total(squared(beams).sum(-1))))
-    return _softened(instance, beams * torch.where(crowding <= 0.5, room, 1).sqrt()[..., None])
+    return _softened(instance, beams * torch.where(crowding <= SPARSE, room, 1).sqrt()[..., None])
+
+
+def _crowding(instance: Instance) -> Tensor:
+    """The users for each antenna that may serve one, ``[B]``."""
+    slots, links = instance.slots, instance.slots.candidates
+    serving = slots.total(links.long()) > 0
+    antennas = (serving * slots.stations.new_tensor(slots.antennas)).sum(-1)
+    return links.any(-1).sum(-1) / antennas.clamp(min=1)
 
 
 def _scheduled(instance: Instance, links: Tensor, clarity: Tensor | float = 1) -> Tensor:
@@ -64,13 +75,34 @@ def rivals(instance: Instance, static: bool, score: Score) -> Iterator[Tensor]:
         # This is no start: where the error grows with the gain, it passes over the strong users.
         yield _softened(instance, _scheduled(instance, links, expectation.clarity(instance)))
 
-    tiny = (links.sum((1, 2)) <= FEW_LINKS) & (links.sum(-1) > 1).any(-1)
-    tiny &= instance.backhaul.isfinite().any(-1)
+    tiny = (links.sum((1, 2)) <= FEW_LINKS) & _clusters_matter(instance)
     if tiny.any() and not static:
         links = links & tiny[:, None, None]
         for sample in tiny.nonzero():
             links[sample] = _best_pattern(map_tensors(lambda x, b=sample: x[b], instance), score)
         yield _softened(instance, precoding.regularised(_on(instance, links)))
+
+
+def reweighted(instance: Instance, solver: Solver, iterations: int) -> Iterator[Tensor]:
+    """Algorithm 1's beams, for the samples with antennas to spare.
+
+    There a BS carries one or two users, so its load jumps with every move and no price settles.
+    """
+    sparse = (_crowding(instance) <= SPARSE) & _clusters_matter(instance)
+    if sparse.any():
+        scheme, beams = (
+            DynamicWMMSE(solver=solver),
+            matched_start(instance, instance.slots.candidates),
+        )
+        state = scheme.reweight(scheme._first_state(instance, beams))
+        for _ in range(min(iterations, scheme.iterations)):
+            state = scheme.step(state)
+        yield state.beams * (state.links & sparse[:, None, None])[..., None]
+
+
+def _clusters_matter(instance: Instance) -> Tensor:
+    """Whether some backhaul is limited and some user has a choice, ``[B]``."""
+    return (instance.slots.candidates.sum(-1) > 1).any(-1) & instance.backhaul.isfinite().any(-1)
 
 
 @torch.no_grad()

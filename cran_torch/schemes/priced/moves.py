@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ...iteration.directions import singular_vectors
+from ...iteration.noise import expected_floor
 from ...iteration.state import AnyState, State, map_tensors
 from ...qcqp import Qcqp
 from ...qcqp.statement import RIDGE
 from ...rates import disturbance
 from ...slots import positive, squared, sum_by_station
 from ...support.arrays import array
-from . import expectation
 from .prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
@@ -103,7 +103,7 @@ def _outlook(
     real = (columns < transmit) & slots.candidates[place][..., None]
     inside = (columns * real).flatten(1)[:, None]
     local = channel.flatten(0, 1).gather(-1, inside.expand(-1, receive, -1))
-    floor = expectation.floor(instance, state.link_power)
+    floor = expected_floor(instance, state.link_power)
     covariance = disturbance(others, 1.0) + (0 if floor is None else floor[place])
     root = torch.linalg.cholesky_ex(covariance)[0]
     whitened = torch.linalg.solve_triangular(root, local, upper=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from ...clustering import Strongest
 from ...iteration import streams
+from ...iteration.noise import expected_floor
 from ...iteration.schedules import schedule, scheduled
 from ...iteration.scheme import Options, Scheme
 from ...iteration.starts import first_beams
@@ -21,7 +23,7 @@ from ...solution import Solution
 from ...support.checks import whole_number
 from . import expectation
 from .best import Design, backed_off, better, delivered
-from .candidates import first_design, rivals
+from .candidates import first_design, reweighted, rivals
 from .moves import respond
 from .prices import cluster_prices, correction, net_share, relative_prices
 
@@ -164,14 +166,17 @@ class PricedWMMSE(Scheme[PricedState]):
         return self.measure(respond(state, statement, linear, prices, users, self.static))
 
     def _return_to_best(self, state: PricedState) -> PricedState:
-        """Go on from the best of the iterates so far and the simple precoders."""
+        """Go on from the best of the iterates so far and their rivals."""
         instance, best = state.instance, state.best
 
         def heard(instance: Instance, beams: Tensor) -> tuple[Instance, Tensor, Tensor]:
             rates = self._measurements(instance, beams)["rates"]
             return instance, self._links(instance, beams), rates
 
-        for beams in rivals(instance, self.static, lambda *design: backed_off(*heard(*design))):
+        others = rivals(instance, self.static, lambda *design: backed_off(*heard(*design)))
+        if not self.static:
+            others = chain(others, reweighted(instance, self.solver, self.iterations))
+        for beams in others:
             _, links, rates = heard(instance, beams.detach())
             value = delivered(instance, links, rates, state.best)
             best = better(best, Design(value, beams, links, torch.zeros_like(best.prices)))
@@ -196,7 +201,7 @@ class PricedWMMSE(Scheme[PricedState]):
         return state.replace(best=better(state.best, design))
 
     def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
-        return expectation.floor(instance, link_power)
+        return expected_floor(instance, link_power)
 
     def _statement(self, state: State, receivers: Tensor, mse_weights: Tensor) -> Qcqp:
         plain = super()._statement(state, receivers, mse_weights)
