@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from ..iteration.scheme import Scheme
+from ..iteration.state import State
 from ..problem import Problem
 from ..slots import squared, sum_by_station
 from ..solution import Solution
@@ -40,6 +41,8 @@ def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     else:
         # With no record of the last iterations, the next few show the slope.
         state = scheme.init(problem, solution.beamformers)
+        if type(state) is not State:  # Beams alone do not bring back its prices, gates or bits.
+            return None
         state = state.replace(links=state.links & (state.link_power > 0))
         before = scheme.finish(state).weighted_sum_rate
         for _ in range(steps):

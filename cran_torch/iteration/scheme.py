@@ -25,6 +25,10 @@ from .span import in_span
 from .starts import StartName, every_start, first_beams, start_names
 from .state import AnyState, Instance, State
 
+# The first steps are jumps away from the start, and carried on they switch users off. So a single
+# momentum grows to its value over this many iterations.
+_RAMP = 6
+
 
 class Options(TypedDict, total=False):
     """The arguments that every subclass passes on to :class:`Scheme`, which has their defaults."""
@@ -63,7 +67,8 @@ class Scheme(nn.Module, Generic[AnyState]):
             ``rzf``, ``greedy`` (the beams of :class:`RZF` and :class:`GreedyZF`), and ``random``,
             which draws anew each time it is named. By default, only ``matched``.
         momentum: γ. The receivers are taken at w + γ (w − w_before), and about 0.8 reaches a rate
-            in a third of the iterations. One value, or one for each iteration. It can learn.
+            in a third of the iterations. One value, which phases in over six iterations, or one
+            for each iteration. It can learn.
     """
 
     #: Whether the scheme looks at the backhaul limits while it iterates.
@@ -258,7 +263,10 @@ class Scheme(nn.Module, Generic[AnyState]):
         if self.momentum is None:
             return state
         change = state.beams - (state.beams if state.previous is None else state.previous)
-        beams = state.beams + scheduled(self.momentum, state) * change * state.links[..., None]
+        momentum = scheduled(self.momentum, state)
+        if self.momentum.ndim == 0:
+            momentum = momentum * min(1, state.iteration / _RAMP) ** 2
+        beams = state.beams + momentum * change * state.links[..., None]
         heard = self._measurements(state.instance, beams)
         del heard["link_power"], heard["rates"]
         return state.replace(previous=state.beams, **heard)

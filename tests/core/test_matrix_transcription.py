@@ -103,6 +103,8 @@ def test_momentum_takes_the_receivers_further_on(case):
     expected = matrix.step(first + 0.7 * (first - start)).reshape(problem.beam_shape)
     scheme = scheme_of(False, iterations=2, momentum=[0.1, 0.7])
     close(scheme(problem, start.reshape(problem.beam_shape)).beamformers, expected, 1e-5)
+    listed = [0.8 * min(1, t / 6) ** 2 for t in range(8)]
+    close(*(scheme_of(False, iterations=8, momentum=x)(problem).air_rates for x in (0.8, listed)))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
