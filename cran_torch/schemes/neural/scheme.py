@@ -35,6 +35,9 @@ WORTH_STEP, SPARE_STEP = 0.1, 0.5
 # A gate m costs its link a penalty of this times (1 − m)/m.
 PENALTY = 0.3
 PRICE_STEP = 0.3
+# No gradient shows what a user that has dropped out would have added, so the network learns to
+# serve too few. Outside training, the early iterations weigh users by this power of 1/rate.
+FAVOUR = 0.45
 # In training, the beams pass on this share of their gradient at each iteration. The whole
 # gradient grows with the iterations, and its rare large values drown the rest.
 DAMPING = 0.85
@@ -45,14 +48,13 @@ class NeuralWMMSE(Scheme[NeuralState]):
     """WMMSE under the power limits, with a graph network that sets clusters, weights and momentum.
 
     One small network serves any users, BSs, antennas and limits. While it learns, in training
-    mode, links are soft. Otherwise a small network's result is never below the simple precoders'.
-    Arguments not listed are those of :class:`Scheme`, but the default start
+    mode, links are soft. Arguments not listed are those of :class:`Scheme`, but the default start
     is RZF for greedily picked users.
 
     Args:
         clustering: The candidates. ``Strongest(8)`` by default.
-        pretrained: Take the weights that come with the package, frozen. Otherwise the network is
-            new, and its outputs are zero until it learns.
+        pretrained: Take the weights that come with the package, frozen and in evaluation mode.
+            Otherwise the network is new, and its outputs are zero until it learns.
     """
 
     backhaul_aware = True
@@ -168,6 +170,9 @@ class NeuralWMMSE(Scheme[NeuralState]):
             prices = (state.prices + change).clamp(min=0)
             charge = (state.instance.slots.spread(prices) * view.shares).sum(-1)
             charge = charge / view.shares.sum(-1).clamp(min=1).sqrt()
+        if not is_learning(self.network):
+            early = max(0, 1 - self._progress(state) / FROZEN_FROM)
+            charge = charge + FAVOUR * early * (state.rates + 0.3).log()
         return state.replace(prices=prices, priority=(controls.priority - charge).clamp(-8, 4))
 
     def _aim(self, state: NeuralState, controls: Controls) -> NeuralState:
