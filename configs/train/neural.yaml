@@ -15,5 +15,5 @@ validation_slots: 1
 test_drops: 40
 test_slots: 1
 trainer:
-  max_steps: 12000
+  max_steps: 10000
   log_every_n_steps: 10

@@ -63,9 +63,10 @@ SUITE = {
     "40 dB less SNR": placed(_HEX(fading_db=-40), _USUAL),
     "40 dB more SNR": placed(_HEX(fading_db=40), (1832, 297)),
     "cell-free, 100 × 4": placed(_FREE()),
+    "cell-free, 100 × 4, 200 Mbps": placed(_FREE(), 200),
     "cell-free, 400 × 1, 100 Mbps": placed(_FREE(aps=400, ap_antennas=1), 100),
-    "cell-free, 16 × 8, 150 users, 300 Mbps": placed(
-        _FREE(aps=16, ap_antennas=8, users=150, pilots=None), 300
+    "cell-free, 16 × 8, 150 users, 1 Gbps": placed(
+        _FREE(aps=16, ap_antennas=8, users=150, pilots=None), 1000
     ),
     "400 users, 4 antennas, 20 dB": rayleigh(400, [4], 20),
     "8 users, 8 antennas, 60 dB": rayleigh(8, [8], 60),
