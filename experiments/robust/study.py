@@ -67,6 +67,7 @@ def cases(study: Study) -> dict[str, Case]:
         "Algorithm 1": ct.DynamicWMMSE(**study.options),
         "Algorithms 2 and 4": ct.StaticWMMSE(ct.Biased(study.bias_db, 12), **study.options),
         "PricedWMMSE": ct.PricedWMMSE(**study.options),
+        "NeuralWMMSE": ct.NeuralWMMSE(**study.options),
     }
     return {
         "WMMSE, no limit": Case(ct.WMMSE(ct.Strongest(8), **study.options)),
