@@ -10,6 +10,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..qcqp.statement import RIDGE
 from ..slots import Slots, positive, squared, sum_by_station
+from ..support.checks import check_memory
 
 # A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
 LEAST_LIMIT = 1e-30
@@ -99,6 +100,10 @@ class Instance:
         weight_unit = positive(weights_in_play.detach().amax(-1))
 
         slots = Slots.pack(problem.antennas, candidates, flat(problem.strength_db))
+        # Some four copies of the channel and of the padded beams, and 25 figures for each link.
+        links = slots.stations.numel() + weights.numel()
+        size = 64 * (channel.numel() + problem.streams * slots.columns.numel()) + 200 * links
+        check_memory("the iteration", size, "give each user fewer candidates, or split the batch")
         membership = torch.where(slots.candidates, membership.gather(-1, slots.stations), 1)
         amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
         _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())

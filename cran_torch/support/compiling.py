@@ -13,13 +13,15 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
+import numba
 from llvmlite import binding as llvm
-from numba import config, njit
 from numba.core import caching, codegen, compiler
 
 Decorator = Callable[[Callable[..., Any]], Any]
+# numba fills this module in as it starts, out of a type checker's sight.
+config: Any = numba.config
 
 
 class _Whole(codegen.JITCodeLibrary):
@@ -79,7 +81,7 @@ def _decorator(library: type | None, **options: Any) -> Decorator:
                     gc.enable()
 
     options |= {"no_cpython_wrapper": library is not _Whole, "no_cfunc_wrapper": True}
-    return njit(pipeline_class=Compiler, nogil=True, error_model="numpy", **options)
+    return numba.njit(pipeline_class=Compiler, nogil=True, error_model="numpy", **options)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -147,7 +149,7 @@ class _AtHome(_Stamped, caching.UserWideCacheLocator):
 
 
 class _Files(caching.CompileResultCacheImpl):
-    _locator_classes: ClassVar[list[type]] = [_Chosen, _Beside, _AtHome]
+    _locator_classes: Any = (_Chosen, _Beside, _AtHome)
 
 
 class _Cache(caching.FunctionCache):

@@ -43,8 +43,8 @@ class Plan:
     short: int = 20
     unrolled: int = 15
     layered: int = 2
-    batch: int = 8
-    cell_batch: int = 256
+    batch: int = 16
+    cell_batch: int = 128
     small_batch: int = 1000
     arrays: tuple[int, ...] = (32, 256, 4096)
     cells: tuple[int, ...] = (7, 19, 37, 61)

@@ -20,12 +20,15 @@ def choose(qcqp: Qcqp) -> type["Lagrangian"]:
     samples, users, slots, width = qcqp.slots.columns.shape
     size, transmit, count = slots * width, qcqp.gains.shape[-1], len(qcqp.slots.antennas)
     route: type[Lagrangian] = Separate
-    cost, entries = users * size**3 / 4, transmit**2 + users * size * (4 * size + 2 * slots)
+    cost, entries = (
+        users * size**3 / 4,
+        transmit**2 + users * (4 * size**2 + 2 * size * slots + 8 * slots**2),
+    )
     if _alike(qcqp) and transmit**3 + users * transmit**2 < 8 * cost:
         route, cost, entries = Shared, transmit**3, 6 * transmit**2
     if size > max(NARROW, users) and users**3 * (size + slots + users / 4) < cost:
-        route, entries = Pooled, users * (3 * users * (size + users + slots) + 4 * slots**2)
-    check_size(16 * samples * (entries + 8 * users * (transmit + slots**2) + 8 * count**2))
+        route, entries = Pooled, users * (3 * users * (size + users + slots) + 8 * slots**2)
+    check_size(16 * samples * (entries + 8 * users * transmit + 8 * count**2))
     return route
 
 

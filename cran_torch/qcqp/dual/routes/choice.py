@@ -19,14 +19,19 @@ _OVERHEAD = 3e3
 
 @kernel
 def survey(batch: Batch, routes: NDArray) -> tuple[float, float]:
-    """Fill in ``routes``. Returns the multiplications of one Newton step on the whole batch, and
-    the most bytes that one sample takes."""
+    """Fill in ``routes``.
+
+    Returns the complex multiplications of one Newton step on the whole batch, and the most bytes
+    that one sample takes. The costs' constants are rough: near a tie, either route will do.
+    """
     first, stations, links, _, weights, _, backhaul_cost, penalty, diagonal, _, _ = batch
     count, transmit, work, most = len(first) - 1, float(first[-1]), 0.0, 0.0
     penalties = np.zeros(count)
     for b in range(len(routes)):
         for station in range(count):
             penalties[station] = np.nan
+        # Over the users with a link: sums of their antennas n, n² and n³, and of their links C²
+        # and C. ``alike`` holds while they match the leading one.
         alike, served, pool, leading = True, 0.0, 0.0, 0.0
         rows, squares, cubes, widest, pairs, total = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(links.shape[1]):

@@ -101,14 +101,18 @@ def _factorise(route: Pooled, blocks: Blocks, prices: NDArray) -> None:
     for q in range(len(stations)):
         for lane in range(WIDTH):
             put(inverse, q, lane, 1 / get(prices, blocks.rows[q], lane).real)
-    for at in range(length):
+    # Two entries of every user's T at a time, so that the BSs' terms stay in the nearest cache.
+    for at in range(0, length, 2):
         for user in range(len(owners)):
             if owners[user] or user == 0:
-                lead, lane, total = tiers[user // WIDTH], user % WIDTH, splat(0.0)
+                lead, lane = tiers[user // WIDTH], user % WIDTH
+                one, other = splat(0.0), splat(0.0)
                 for q in range(lead, lead + links[user]):
-                    term = load(products, at * count + stations[q, lane])
-                    total = total + scaled(term, splat(get(inverse, q, lane)))
-                store(factors, owners[user] * length + at, total)
+                    term, scale = at * count + stations[q, lane], splat(get(inverse, q, lane))
+                    one = one + scaled(load(products, term), scale)
+                    other = other + scaled(load(products, term + count), scale)
+                store(factors, owners[user] * length + at, one)
+                store(factors, owners[user] * length + at + 1, other)
     for owner in range(len(rounds)):
         for j in range(pool):
             at, lane = owner * length + start(j // WIDTH) + j, j % WIDTH
