@@ -9,6 +9,8 @@ from experiments.benchmark import report, work
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.compression.__main__ import main as compression
 from experiments.neural.__main__ import main as neural
+from experiments.precoders.__main__ import main as precoders
+from experiments.precoders.report import worst_ratios
 from experiments.priced.__main__ import main as priced
 
 
@@ -28,6 +30,14 @@ def test_the_priced_experiment_runs(tmp_path):
     tiny = json.loads((folder / "results.json").read_text("utf-8"))["tiny"]
     assert tiny["exhaustive"][0] >= tiny["Algorithm 1"][0]
     assert len(list(folder.glob("*.png"))) == 2
+
+
+def test_the_precoders_experiment_runs(tmp_path):
+    assert precoders(["--quick", "--out", str(tmp_path)]) == 0
+    results = json.loads((tmp_path / "precoders-001" / "results.json").read_text("utf-8"))
+    worst = worst_ratios(results["one_bs"])
+    assert worst["MRT"] < 0.9 < 0.999 < min(worst["PricedWMMSE"], worst["WMMSE, all starts"])
+    assert precoders(["--quick", "--out", str(tmp_path), "--optima", str(tmp_path)]) != 0
 
 
 def test_the_compression_experiment_runs(tmp_path):

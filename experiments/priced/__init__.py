@@ -1,1 +1,1 @@
-"""PricedWMMSE against the paper's schemes."""
+"""PricedWMMSE against the other schemes."""

@@ -1,4 +1,4 @@
-"""Compare PricedWMMSE with the paper's schemes, and write the table and the plots."""
+"""Compare PricedWMMSE with the other schemes, and write the tables and the plots."""
 
 import sys
 from collections.abc import Sequence
@@ -8,13 +8,14 @@ import torch
 from jsonargparse import Namespace
 
 from cran_torch.cli.parsing import new_parser
+from cran_torch.report.curves import curves_figure
 from cran_torch.report.plots import save
 from cran_torch.support.storage import fresh_folder, save_json, save_text
 
 from ..script import launch
 from . import report, studies
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -30,13 +31,15 @@ def run(options: Namespace) -> None:
     """Measure everything on one thread. Finished simulations are kept from run to run."""
     torch.set_num_threads(1)
     plan, parent = studies.QUICK if options.quick else studies.FULL, Path(options.out).expanduser()
-    fair = studies.fair(plan, parent / "priced-shards", options.workers)
-    results = studies.single_slots(plan) | {"fair": fair, "tiny": studies.tiny_networks(plan)}
+    sweeps = studies.sweeps(plan, parent / "priced-shards", options.workers)
+    tiny = studies.tiny_networks(plan)
     folder = fresh_folder(parent, "priced")
-    save_json(folder / "results.json", {"format_version": FORMAT_VERSION, **results})
-    save_text(folder / "table.md", text := report.table(results))
-    save(report.against_backhaul(results), folder / "priced-backhaul.png")
-    save(report.against_time(results), folder / "priced-time.png")
+    for name, curves in sweeps.items():
+        curves.save_csv(folder / f"{name}.csv")
+    save_json(folder / "results.json", {"format_version": FORMAT_VERSION, "tiny": tiny})
+    save_text(folder / "table.md", text := report.tables(sweeps, tiny))
+    save(curves_figure(sweeps["backhaul"]), folder / "priced-backhaul.png")
+    save(report.against_time(sweeps["time"]), folder / "priced-time.png")
     print(f"\n{text}\nResults are in {folder}")
 
 

@@ -1,20 +1,22 @@
 """The measurements. Drops count from seed 0, and the scheme was tuned on seeds from 1000."""
 
-import time
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from torch import nn
 from tqdm import tqdm
 
 import cran_torch as ct
-from cran_torch.simulation import Case, Settings, compare
+from cran_torch.simulation import Curves, sweep
 
 from . import tiny
 
-PRICED, ALGORITHM_1 = "PricedWMMSE", "Algorithm 1"
-OTHERS = (ALGORITHM_1, "WMMSE, strongest 1", "WMMSE, strongest 2")
+PRICED, STATIC, ALGORITHM_1 = "PricedWMMSE", "PricedWMMSE, static", "Algorithm 1"
+AWARE = (ALGORITHM_1, "Algorithms 2 and 4", "UnrolledWMMSE")
+BLIND = ("WMMSE, 1 BS", "WMMSE, 2 BSs", "WMMSE, 8 BSs")
 EQUAL_WEIGHT_LIMITS = ((245, 70), (690, 107), (1832, 297), None)
 FAIR_LIMITS = ((268, 73), (690, 107), (1832, 297))
 SWEEP_LIMITS = (690, 107)
@@ -28,74 +30,66 @@ class Plan:
     drops: int
     fair_drops: int
     slots: int
-    sweep_points: int
+    factors: tuple[float, ...]
     budgets: tuple[int, ...]
     tiny_cases: int
     tiny_starts: int
 
 
-FULL = Plan(ct.HexNetwork(), 10, 3, 100, 9, (5, 10, 20, 50, 100, 200), 32, 4)
-QUICK = Plan(ct.HexNetwork(cells=1, users_per_cell=5), 1, 1, 2, 2, (5, 10), 1, 2)
+FULL = Plan(ct.HexNetwork(), 10, 2, 50, (0.25, 0.5, 1, 2, 4), (5, 10, 20, 50, 150), 16, 4)
+QUICK = Plan(ct.HexNetwork(cells=1, users_per_cell=5), 1, 1, 2, (1,), (5,), 1, 2)
 
 
-def schemes(**options: Any) -> dict[str, ct.Scheme]:
-    """Every scheme, with the paper's clustering for the static ones."""
+def schemes(names: Sequence[str], **options: Any) -> dict[str, nn.Module]:
+    """The named schemes, with the paper's clustering for the static ones."""
     biased = ct.Biased((0, 6), 12)
-    return {
-        PRICED: ct.PricedWMMSE(**options),
-        ALGORITHM_1: ct.DynamicWMMSE(**options),
-        "PricedWMMSE, static": ct.PricedWMMSE(biased, static=True, **options),
-        "Algorithms 2 and 4": ct.StaticWMMSE(biased, **options),
-        OTHERS[1]: ct.WMMSE(ct.Strongest(1), **options),
-        OTHERS[2]: ct.WMMSE(ct.Strongest(2), **options),
+    makers: dict[str, Any] = {
+        PRICED: ct.PricedWMMSE,
+        STATIC: partial(ct.PricedWMMSE, biased, static=True),
+        ALGORITHM_1: ct.DynamicWMMSE,
+        AWARE[1]: partial(ct.StaticWMMSE, biased),
+        AWARE[2]: partial(ct.UnrolledWMMSE, exponent=6),
+        # Each from the start that suits it best.
+        BLIND[0]: partial(ct.WMMSE, ct.Strongest(1), starts=["greedy"], momentum=0.8),
+        BLIND[1]: partial(ct.WMMSE, ct.Strongest(2), starts=["greedy"], momentum=0.8),
+        BLIND[2]: partial(ct.WMMSE, ct.Strongest(8), starts=["rzf"], momentum=0.8),
     }
+    return {name: makers[name](**options) for name in names}
 
 
-def solved(plan: Plan, limits: Any, **options: Any) -> dict[str, dict[str, list[float]]]:
-    """Each scheme's delivered sum rate and CPU seconds on each drop, with α = 1."""
-    results: dict[str, dict[str, list[float]]] = {}
-    for seed in range(plan.drops):
-        problem = plan.network.drop(seed).problem(0, limits)
-        for name, scheme in schemes(**options).items():
-            began = time.process_time()
-            rate = float(scheme(problem).weighted_sum_rate)
-            entry = results.setdefault(name, {"rate": [], "seconds": []})
-            entry["rate"].append(rate)
-            entry["seconds"].append(time.process_time() - began)
-    return results
-
-
-def single_slots(plan: Plan) -> dict[str, Any]:
-    """The cases with α = 1: at given limits, over a sweep of limits, and by iteration budget."""
-    solved(QUICK, SWEEP_LIMITS)  # Loads the kernels before anything is timed.
-    factors = np.geomspace(1 / 4, 4, plan.sweep_points).tolist()
-    swept = [np.multiply(factor, SWEEP_LIMITS) for factor in factors]
+def sweeps(plan: Plan, folder: Path, workers: int) -> dict[str, Curves]:
+    """With α = 1 at given limits, by backhaul and by iterations; and with fair weights."""
+    run = partial(sweep, network=plan.network, folder=folder, drops=plan.drops, workers=workers)
+    for scheme in schemes([PRICED, *AWARE]).values():  # Loads the kernels before any is timed.
+        scheme(plan.network.drop(0).problem(0, SWEEP_LIMITS))
+    every = schemes([PRICED, *AWARE, *BLIND, STATIC])
+    swept = [[round(factor * limit) for limit in SWEEP_LIMITS] for factor in plan.factors]
     return {
-        "equal": [solved(plan, limits) for limits in tqdm(EQUAL_WEIGHT_LIMITS, "α = 1")],
-        "factors": factors,
-        "sweep": [solved(plan, limits) for limits in tqdm(swept, "sweep")],
-        "budgets": [solved(plan, SWEEP_LIMITS, iterations=n) for n in tqdm(plan.budgets, "time")],
+        "equal": run("backhaul_mbps", EQUAL_WEIGHT_LIMITS, every),
+        "backhaul": run("backhaul_mbps", swept, schemes([PRICED, *AWARE, *BLIND[:2]])),
+        "time": run(
+            "iterations",
+            plan.budgets,
+            lambda count: schemes([PRICED, *AWARE], iterations=count),
+            backhaul_mbps=SWEEP_LIMITS,
+        ),
+        "fair": run(
+            "backhaul_mbps",
+            FAIR_LIMITS,
+            schemes([PRICED, *AWARE]),
+            drops=plan.fair_drops,
+            metric="geometric_mean",
+            slots=plan.slots,
+        ),
     }
-
-
-def fair(plan: Plan, folder: Path, workers: int) -> list[dict[str, list[list[float]]]]:
-    """For each pair of limits and each scheme, the users' mean rates in Mbps on each drop."""
-    drops = [plan.network.drop(seed) for seed in range(plan.fair_drops)]
-    names, built = (PRICED, ALGORITHM_1), schemes()
-    cases = {f"{name} {c}": Case(built[name], c) for c in FAIR_LIMITS for name in names}
-    runs = compare(cases, drops, Settings(plan.slots), folder, workers=workers)
-    return [
-        {name: [run.mean_rates_mbps.tolist() for run in runs[f"{name} {c}"]] for name in names}
-        for c in FAIR_LIMITS
-    ]
 
 
 def tiny_networks(plan: Plan) -> dict[str, list[float]]:
     """The delivered weighted sum of the exhaustive search and of both schemes, for each case."""
-    problems, built = [tiny.problem(seed) for seed in range(plan.tiny_cases)], schemes()
+    problems = [tiny.problem(seed) for seed in range(plan.tiny_cases)]
     results = {
-        name: [float(built[name](problem).weighted_sum_rate) for problem in problems]
-        for name in (PRICED, ALGORITHM_1)
+        name: [float(scheme(problem).weighted_sum_rate) for problem in problems]
+        for name, scheme in schemes([PRICED, ALGORITHM_1]).items()
     }
     searched = [tiny.exhaustive(problem, plan.tiny_starts) for problem in tqdm(problems, "tiny")]
     return results | {"exhaustive": searched}

@@ -1,0 +1,1 @@
+"""The iterative schemes against the standard precoders and against known optima."""
