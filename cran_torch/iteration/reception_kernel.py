@@ -34,14 +34,14 @@ class _Entries(NamedTuple):
     starts: NDArray  # each user's first entry
     places: NDArray  # c A + a
     antennas: NDArray
-    weights: NDArray  # lanes, running on
+    weights: NDArray
 
 
 @allocating
 def _room(users: int, size: int) -> _Entries:
     return _Entries(
         np.zeros(users, np.int64), np.zeros(users + 1, np.int64), np.zeros(size, np.int64),
-        np.zeros(size, np.int64), buffer(tiles(size)),
+        np.zeros(size, np.int64), np.empty(size, np.complex128),
     )  # fmt: skip
 
 
@@ -57,7 +57,7 @@ def _gather(entries: _Entries, beams: NDArray, columns: NDArray, transmit: int) 
             for a in range(width):
                 if columns[k, c, a] < transmit:
                     places[filled], antennas[filled] = c * width + a, columns[k, c, a]
-                    put(weights, 0, filled, beams[k, c, a])
+                    weights[filled] = beams[k, c, a]
                     silent &= beams[k, c, a] == 0
                     filled += 1
             filled = before if silent else filled
@@ -134,15 +134,16 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
                         )
 
             for j in range(count):
-                others = _others(masks, j - block)
                 for n in range(size):
-                    total = splat(0.0)
+                    heard = splat(0.0)
                     for e in range(starts[j], starts[j + 1]):
-                        weight = splat(get(weights, 0, e))
-                        total = total + load(rows, n * transmit + antennas[e]) * weight
-                    heard = scaled(total, others)
+                        weight = splat(weights[np.uint64(e)])
+                        heard = heard + load(rows, n * transmit + antennas[np.uint64(e)]) * weight
+                    if block <= j < block + lanes:
+                        others = scaled(heard, _others(masks, j - block))
+                        store(signal, n, load(signal, n) + (heard - others))
+                        heard = others
                     store(arrival, n, heard)
-                    store(signal, n, load(signal, n) + (total - heard))
                     for p in range(n + 1):
                         at = base + triangle(n) + p
                         store(factors, at, load(factors, at) + inner(load(arrival, p), heard))
@@ -220,12 +221,12 @@ def adjoint(inputs: Any, samples: NDArray, results: Any) -> None:
             for j in range(count):
                 first, second, others = splat(0.0), splat(0.0), _others(masks, j - block)
                 for e in range(starts[j], starts[j + 1]):
-                    weight = splat(get(weights, 0, e))
+                    weight = splat(weights[np.uint64(e)])
                     first = first + load(seen, 3 * antennas[e]) * weight
                     second = second + load(seen, 3 * antennas[e] + 1) * weight
                 first, second = scaled(first, others), scaled(second, others)
                 for e in range(starts[j], starts[j + 1]):
-                    m, weight = 3 * antennas[e], get(weights, 0, e)
+                    m, weight = 3 * antennas[e], weights[np.uint64(e)]
                     pull = inner(load(seen, m), second) + inner(load(seen, m + 1), first)
                     store(pulls, e, load(pulls, e) + pull if block else pull)
                     if len(to_channel):
@@ -235,7 +236,7 @@ def adjoint(inputs: Any, samples: NDArray, results: Any) -> None:
                 out = to_beams[b, pool[block + lane]]
                 for e in range(starts[block + lane], starts[block + lane + 1]):
                     out[places[e]] = get(seen, 3 * antennas[e] + 2, lane).conjugate()
-                    put(sums, 3 * antennas[e] + 2, lane, get(weights, 0, e).conjugate())
+                    put(sums, 3 * antennas[e] + 2, lane, weights[np.uint64(e)].conjugate())
                 for n in range(size):
                     solved[b, pool[block + lane], n] = get(q, n, lane)
 
