@@ -29,7 +29,7 @@ FULL: dict[str, tuple[Any, list[Any]]] = {
         ct.HexNetwork(),
         [(40, 12), (100, 30), (245, 70), (690, 107), (1832, 297)],
     ),
-    "Cell-free": (ct.CellFreeNetwork(), [25, 50, 100, 200, 400, 800]),
+    "Cell-free": (ct.CellFreeNetwork(), [25, 100, 400, 800]),
 }
 QUICK: dict[str, tuple[Any, list[Any]]] = {
     "One cell": (ct.HexNetwork(1, 4), [(40, 12), (690, 107)]),
@@ -58,7 +58,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = new_parser("python -m experiments.compression", __doc__)
     parser.add_argument("--out", type=str, default="runs", help="Where the run's folder is made.")
-    parser.add_argument("--drops", type=int, default=4, help="Drops of each network.")
+    parser.add_argument("--drops", type=int, default=3, help="Drops of each network.")
     parser.add_argument("--quick", type=bool, default=False, help="Tiny networks, as a check.")
     parser.add_argument("--workers", type=int, default=0, help="Processes for the solves.")
     return launch(parser, run, words)
