@@ -1,7 +1,9 @@
 # The weights that NeuralWMMSE ships with, from nothing. `python -m experiments.neural.ship` packs them.
 scheme:
   class_path: NeuralWMMSE
-  init_args: {pretrained: false}
+  init_args:
+    pretrained: false
+    clustering: {class_path: Strongest, init_args: {count: 8}}
 network: Mixture
 objective: log_sum_rate
 optimizer: soap

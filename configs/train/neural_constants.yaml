@@ -1,7 +1,9 @@
 # NeuralWMMSE with six learned constants in place of the network's outputs, to compare with.
 scheme:
   class_path: NeuralWMMSE
-  init_args: {pretrained: false}
+  init_args:
+    pretrained: false
+    clustering: {class_path: Strongest, init_args: {count: 8}}
 network: Mixture
 learn: [network.out.bias]
 objective: log_sum_rate

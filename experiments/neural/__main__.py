@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import torch
 from jsonargparse import Namespace
 
+from cran_torch import NeuralWMMSE
 from cran_torch.cli.parsing import new_parser
 from cran_torch.learning import load_scheme
 from cran_torch.report.plots import save
@@ -37,7 +38,8 @@ def run(options: Namespace) -> None:
     """Measure on one thread. Finished simulations are kept from run to run."""
     torch.set_num_threads(1)
     plan, parent = studies.QUICK if options.quick else studies.FULL, Path(options.out).expanduser()
-    others = {path: load_scheme(path) for path in options.checkpoints}
+    blank = NeuralWMMSE(pretrained=False)
+    others = {path: load_scheme(path, blank) for path in options.checkpoints}
     parts: dict[str, Callable[[], Any]] = {
         "equal": lambda: studies.equal_weights(plan, others),
         "time": lambda: studies.against_time(plan),

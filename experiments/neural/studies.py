@@ -58,6 +58,8 @@ def equal_weights(plan: Plan, others: Mapping[str, nn.Module]) -> list[Measured]
     count = _iterations_in_equal_time(plan)
     schemes |= {
         f"{PRICED}, {count} iterations": ct.PricedWMMSE(iterations=count),
+        f"{NEURAL}, Strongest(8)": ct.NeuralWMMSE(ct.Strongest(8)),
+        f"{PRICED}, our candidates": ct.PricedWMMSE(ct.NeuralWMMSE().clustering),
         "untrained": ct.NeuralWMMSE(pretrained=False).eval(),
         **others,
     }

@@ -24,6 +24,13 @@ def test_it_comes_trained_and_frozen():
     assert solution.weighted_sum_rate > 1.2 * ct.DynamicWMMSE()(problem).weighted_sum_rate
 
 
+def test_candidates_widen_for_the_users_whose_bss_have_backhaul():
+    strength = -np.array([np.arange(14), np.arange(14)[::-1]])
+    limits = [15, *[25] * 13]
+    problem = ct.Problem(np.ones((2, 1, 28)), [2] * 14, 1, backhaul=limits, strength_db=strength)
+    assert ct.NeuralWMMSE().clustering(problem).tolist() == [[1] * 8 + [0] * 6, [0] * 2 + [1] * 12]
+
+
 def test_orthogonal_users_come_near_water_filling():
     """The network sets the weights to the end, so the result is no exact stationary point."""
     problem = ct.Problem(np.diag([2, 1, 0.5])[:, None], [3], 3.25, weights=[1, 2, 1])

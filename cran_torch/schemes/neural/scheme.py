@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ... import qcqp
-from ...clustering import Strongest
 from ...clustering.ranking import is_learning
 from ...iteration import noise, streams
 from ...iteration.scheme import Options, Scheme
@@ -21,23 +20,21 @@ from ..priced import expectation
 from ..priced.best import Design, backed_off, better, delivered
 from ..priced.candidates import MOST_FOR_NULLS, rivals
 from . import features
+from .candidates import Widening
 from .features import View
 from .network import WIDTH, Controls, GraphNetwork
+from .rules import IN_TRAINING, IN_USE, Rules
 from .start import first_design
 from .state import NeuralState, in_pool
 from .weights import read_weights
 
-# The gates stop moving at this share of the iterations, and a link leaves at this gate.
-FROZEN_FROM = 0.75
+# A link leaves once its gate is this low.
 SHUT = 0.01
 # The plain steps on a logit: for the link's worth, and for spare backhaul at its BS.
 WORTH_STEP, SPARE_STEP = 0.1, 0.5
 # A gate m costs its link a penalty of this times (1 − m)/m.
 PENALTY = 0.3
 PRICE_STEP = 0.3
-# No gradient shows what a user that has dropped out would have added, so the network learns to
-# serve too few. Outside training, the early iterations weigh users by this power of 1/rate.
-FAVOUR = 0.45
 # In training, the beams pass on this share of their gradient at each iteration. The whole
 # gradient grows with the iterations, and its rare large values drown the rest.
 DAMPING = 0.85
@@ -52,7 +49,8 @@ class NeuralWMMSE(Scheme[NeuralState]):
     is RZF for greedily picked users.
 
     Args:
-        clustering: The candidates. ``Strongest(8)`` by default.
+        clustering: The candidates. By default each user's strongest 8 BSs, or 12 where the
+            backhaul is ample.
         pretrained: Take the weights that come with the package, frozen and in evaluation mode.
             Otherwise the network is new, and its outputs are zero until it learns.
     """
@@ -68,7 +66,7 @@ class NeuralWMMSE(Scheme[NeuralState]):
         min_rate: float | None = 1e-3,
         **options: Unpack[Options],
     ) -> None:
-        clustering = Strongest(8) if clustering is None else clustering
+        clustering = Widening() if clustering is None else clustering
         super().__init__(clustering, iterations=iterations, min_rate=min_rate, **options)
         self.pretrained = bool(pretrained)
         if pretrained:
@@ -82,14 +80,17 @@ class NeuralWMMSE(Scheme[NeuralState]):
     def init(self, problem: Problem, start: Any = None) -> NeuralState:
         """The first state. Where backhaul is tight, prices start high and weak links half shut."""
         instance = self._instance(problem)
-        slots = instance.slots
-        beams = first_design(instance) if start is None else first_beams(instance, problem, start)
+        slots, rules = instance.slots, self._rules()
+        if start is None:
+            beams = first_design(instance, rules.first_links)
+        else:
+            beams = first_beams(instance, problem, start)
         links = slots.candidates & (beams != 0).any((-2, -1))[..., None]
         state = self._first_state(instance, beams).replace(links=links)
         gain = slots.from_antennas(squared(instance.channel).sum(-2)).sum(-1)
         gain = gain * slots.spread(instance.power) * slots.candidates
         tight = ((2 - features.room(instance)) / 1.2).clamp(0, 1)
-        logits = 5.5 + slots.spread(tight) * (2.5 * features.weakness(gain) - 3)
+        logits = 5.5 + slots.spread(tight) * (2.5 * features.weakness(gain) - rules.tightening)
         return NeuralState(
             **vars(state),
             gain=gain,
@@ -151,12 +152,11 @@ class NeuralWMMSE(Scheme[NeuralState]):
 
     def _gate(self, state: NeuralState, view: View, controls: Controls) -> NeuralState:
         """Gates open where a link earns more than it costs. They sharpen, and at last freeze."""
-        progress = self._progress(state)
-        if progress < FROZEN_FROM:
+        if state.iteration < self._frozen_from():
             spare = state.instance.slots.spread(-view.overload.clamp(max=0))
             plain = SPARE_STEP * spare + WORTH_STEP * view.worth * (state.iteration > 1)
             logits = state.logits + plain + controls.gate
-            gates = (logits * (1 + 2 * progress)).sigmoid()
+            gates = (logits * (1 + 2 * self._progress(state))).sigmoid()
             return state.replace(logits=logits, gates=gates, links=state.links & (gates > SHUT))
         if is_learning(self.network):
             return state
@@ -170,9 +170,8 @@ class NeuralWMMSE(Scheme[NeuralState]):
             prices = (state.prices + change).clamp(min=0)
             charge = (state.instance.slots.spread(prices) * view.shares).sum(-1)
             charge = charge / view.shares.sum(-1).clamp(min=1).sqrt()
-        if not is_learning(self.network):
-            early = max(0, 1 - self._progress(state) / FROZEN_FROM)
-            charge = charge + FAVOUR * early * (state.rates + 0.3).log()
+            early = max(0, 1 - state.iteration / max(1, self._frozen_from()))
+            charge = charge + self._rules().favour * early * (state.rates + 0.3).log()
         return state.replace(prices=prices, priority=(controls.priority - charge).clamp(-8, 4))
 
     def _aim(self, state: NeuralState, controls: Controls) -> NeuralState:
@@ -219,6 +218,12 @@ class NeuralWMMSE(Scheme[NeuralState]):
         """While it learns, the network takes its inputs without their gradient."""
         return torch.set_grad_enabled(torch.is_grad_enabled() and not is_learning(self.network))
 
+    def _rules(self) -> Rules:
+        return IN_TRAINING if is_learning(self.network) else IN_USE
+
+    def _frozen_from(self) -> int:
+        return int(self._rules().frozen_from * self.iterations)
+
     def _progress(self, state: NeuralState) -> float:
         return min(1, state.iteration / self.iterations)
 
@@ -230,4 +235,4 @@ class NeuralWMMSE(Scheme[NeuralState]):
         return expectation.statement(plain, state.instance, receivers)
 
     def _settling_starts(self) -> int:
-        return int(FROZEN_FROM * self.iterations) + 3
+        return self._frozen_from() + 1

@@ -9,9 +9,7 @@ from ...iteration import precoding
 from ...iteration.state import Instance
 from ...slots import antenna_owners, positive, squared
 
-# Where users outnumber antennas, the start uses only each user's strongest links.
-_NARROW = 3
-# In picking streams, this share of the power heard from outside those links counts as noise.
+# In picking streams, this share of the power from outside a user's first links counts as noise.
 _LEAK = 0.03
 # Beyond one for each antenna, this many more streams start, at this amplitude, and may take over.
 _SPARE, _SPARE_AMPLITUDE = 0.5, 0.4
@@ -19,12 +17,15 @@ _SPARE, _SPARE_AMPLITUDE = 0.5, 0.4
 _UNHEEDED = 0.004
 
 
-def first_design(instance: Instance) -> Tensor:
-    """RZF for greedily picked streams. WMMSE from matched filters loses too many users."""
+def first_design(instance: Instance, narrow: int) -> Tensor:
+    """RZF for greedily picked streams. WMMSE from matched filters loses too many users.
+
+    Where users outnumber antennas, it uses only each user's ``narrow`` strongest links.
+    """
     slots, links = instance.slots, instance.slots.candidates
     sizes = (slots.total(links.long()) > 0) * slots.stations.new_tensor(slots.antennas)
     crowding = (links.any(-1).sum(-1) / sizes.sum(-1).clamp(min=1))[:, None, None]
-    links = links & ~((crowding > 1) & (links.cumsum(-1) > _NARROW))
+    links = links & ~((crowding > 1) & (links.cumsum(-1) > narrow))
     rows, mask = precoding.stream_rows(replace(instance, slots=replace(slots, candidates=links)))
     streams, picked, spare = _chosen(instance, rows, mask, sizes)
 
