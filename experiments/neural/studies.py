@@ -36,7 +36,7 @@ class Plan:
 
 
 FULL = Plan(ct.HexNetwork(), 10, 3, 100, (5, 10, 20, 45, 90, 180), tuple(SUITE))
-QUICK = Plan(ct.HexNetwork(1, users_per_cell=5), 1, 1, 2, (5,), ("400 users, 4 antennas, 20 dB",))
+QUICK = Plan(ct.HexNetwork(1, users_per_cell=5), 1, 1, 2, (2, 3), ("8 users, 8 antennas, 60 dB",))
 
 
 def solved(plan: Plan, limits: Any, schemes: Mapping[str, nn.Module]) -> Measured:

@@ -96,7 +96,8 @@ def test_permuting_users_and_bss_permutes_the_result(name, seed, equal_weights):
 @pytest.mark.parametrize("solver", ["dual", "dual-torch"])
 def test_a_sample_does_not_depend_on_its_batch_mates(name, solver):
     problem = random_problem(1, batch=(2, 2))
-    tolerance = 1e-4 if name == "priced" else 1e-2  # So that the samples stop at different times.
+    # So that the samples stop at different times.
+    tolerance = {"priced": 1e-4, "neural": 0.1}.get(name, 1e-2)
     scheme = SCHEMES[name](solver=solver, tolerance=tolerance, history=True)
     scheme.clustering = ct.Biased(0, 6)
     together = scheme(problem)
