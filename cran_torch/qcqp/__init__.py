@@ -49,7 +49,7 @@ def solve(solver: Solver, qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor]:
 @cache
 def _jit_enabled() -> bool:
     """False under ``NUMBA_DISABLE_JIT=1``."""
-    from numba import config
+    from ..support.compiling import config
 
     return not config.DISABLE_JIT
 

@@ -56,12 +56,14 @@ def _one_bs(samples: int, users: int, antennas: int) -> ct.Problem:
 def _rival(shape: Shape) -> Callable[[], Any]:
     """The rival's whole solve. The shared matrix is handed our start, and is not timed on it."""
     problem, scheme = shape.problem, shape.scheme
-    channel = (problem.channel.cdouble() * problem.noise.rsqrt()[..., None, None]).numpy()
+    channel = (
+        problem.channel.to(torch.complex128) * problem.noise.rsqrt()[..., None, None]
+    ).numpy()
     if shape.rival == "R-WMMSE":
         return partial(
             reduced_wmmse, channel[:, :, 0], float(problem.power.max()), scheme.iterations
         )
-    start = scheme.finish(scheme.init(problem)).beamformers[0].cdouble().numpy()
+    start = scheme.finish(scheme.init(problem)).beamformers[0].to(torch.complex128).numpy()
     antennas, power = np.array(problem.antennas), problem.power.double().numpy()
     return partial(shared_matrix_wmmse, channel, antennas, power, start, scheme.iterations)
 
