@@ -1,6 +1,6 @@
 """The tables, and the picture of rate against time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .studies import ALGORITHM_1, FAIR_LIMITS, GREEDY, LIMITS, NEURAL, PRICED, T
 
 def tables(results: dict[str, Any]) -> str:
     """A table for each part that was measured."""
+    makers: dict[str, Callable[[Any], Iterator[list[str]]]]
     makers = {"equal": _equal, "fair": _fair, "safety": _safety}
     made = (make(results[part]) for part, make in makers.items() if part in results)
     return "".join(f"{markdown_table(header, rows)}\n\n" for header, *rows in made)

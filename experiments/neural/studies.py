@@ -53,7 +53,11 @@ def solved(plan: Plan, limits: Any, schemes: Mapping[str, nn.Module]) -> Measure
 
 def equal_weights(plan: Plan, others: Mapping[str, nn.Module]) -> list[Measured]:
     """At each pair of limits: the scheme, its rivals, and what shows the part of learning."""
-    schemes = {NEURAL: ct.NeuralWMMSE(), PRICED: ct.PricedWMMSE(), ALGORITHM_1: ct.DynamicWMMSE()}
+    schemes: dict[str, nn.Module] = {
+        NEURAL: ct.NeuralWMMSE(),
+        PRICED: ct.PricedWMMSE(),
+        ALGORITHM_1: ct.DynamicWMMSE(),
+    }
     solved(QUICK, TIMED_LIMITS, schemes)  # Loads the kernels before anything is timed.
     count = _iterations_in_equal_time(plan)
     schemes |= {

@@ -139,8 +139,8 @@ def observe(state: NeuralState, progress: float) -> View:
         (slots.total(carried / (1 + rates[..., None])) / sizes + 0.1).log(),
         torch.full_like(overload, 3 * progress - 1.5),
     ]
-    figures = (torch.stack(each, -1) for each in (links, users, stations))
-    return View(*figures, shares, carried, signal, worth, overload)
+    by_link, by_user, by_station = (torch.stack(each, -1) for each in (links, users, stations))
+    return View(by_link, by_user, by_station, shares, carried, signal, worth, overload)
 
 
 def _decades(values: Tensor, floor: float) -> Tensor:

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 
 class Rules(NamedTuple):
-    """No gradient shows what a user that has dropped out would have added, so the network learns
-    to serve too few. In use, the rules hold on to links and users for longer.
+    """How long the rules hold on to links and users.
+
+    No gradient shows what a user that has dropped out would have added, so the network learns to
+    serve too few. In use, the rules make up for that.
 
     Attributes:
         first_links: The links that a user starts with, where users outnumber antennas.
