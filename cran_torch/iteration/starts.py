@@ -117,7 +117,8 @@ def matched_start(instance: Instance, links: Tensor) -> Tensor:
     """Each stream's unit-norm matched filter over ``links``, each BS then scaled to its budget."""
     slots, local = instance.slots, local_channel(instance, links)
     shape = slots.columns.shape[2:]
-    beams = (singular_vectors(local, instance.streams) @ local.conj()).unflatten(-1, shape)
+    vectors = singular_vectors(local, instance.streams)
+    beams = (vectors @ local.conj()).unflatten(-1, shape)
     strength = squared(beams).sum(-1)  # [B, K, S, C]
     # A BS that the user's best receivers cannot hear would get no beam, and could never gain one.
     whole = squared(local).sum(-2).unflatten(-1, shape).sum(-1)
@@ -130,7 +131,9 @@ def matched_start(instance: Instance, links: Tensor) -> Tensor:
         strength = squared(beams).sum(-1)
     membership = instance.membership[:, :, None]
     norms = positive((membership * strength).sum(-1, keepdim=True))
-    shares = membership * _twin_shares(instance, beams[:, :, 0].detach())[..., None, None] / norms
+    # Among thousands of users two fingerprints agree by chance, so their scale is part of a result.
+    prints = beams[:, :, 0] / positive(vectors[:, :, 0].abs().amax(-1))[..., None, None]
+    shares = membership * _twin_shares(instance, prints.detach())[..., None, None] / norms
     budgets = instance.power / positive(slots.total((shares * strength).sum(2)))
     beams = beams * (shares * slots.spread(budgets)[:, :, None]).sqrt()[..., None]
     return beams.transpose(2, 3).flatten(3)

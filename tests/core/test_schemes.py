@@ -214,3 +214,8 @@ def test_the_backhaul_expects_the_true_rate_and_not_the_promise():
     state = scheme.init(problem)
     close(state.rates, [[np.log2(1 + 100 / 11)]])
     close(state.load_per_power / scheme.beta(state), [[[np.log2(101)]]])
+
+
+def test_61_cells_start_as_in_the_first_release():
+    problem = ct.HexNetwork(cells=61).drop(0).problem(0, (245, 70))
+    close(ct.DynamicWMMSE().init(problem).rates.sum(), 600.7916882573198, 1e-10)
