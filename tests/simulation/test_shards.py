@@ -77,7 +77,7 @@ def test_every_change_gives_another_shard(monkeypatch):
         *(replace(SHARD, settings=replace(THREE, **{n: x})) for n, x in settings.items()),
     ]
     keys = [key(shard) for shard in shards]
-    monkeypatch.setattr(ct, "__version__", "99")
+    monkeypatch.setattr("cran_torch.config.fingerprint.VERSION", "99")
     assert len({*keys, key(SHARD)}) == len(shards) + 1
 
 
@@ -112,7 +112,7 @@ def test_editing_ones_own_class_or_function_gives_another_shard(tmp_path, monkey
 
 def test_a_worker_with_another_library_version_refuses(monkeypatch):
     (job,) = pack([SHARD])
-    monkeypatch.setattr(ct, "__version__", "99")
+    monkeypatch.setattr("cran_torch.config.fingerprint.VERSION", "99")
     assert "another version of cran_torch" in work(job.config, job.scheme, job.drop, print).reason
 
 
