@@ -19,10 +19,9 @@ from cran_torch.simulation.curves import value_text
 from cran_torch.support.checks import whole_number
 from cran_torch.support.storage import fresh_folder, save_text
 
+from ..cases import FIRST_SEED
 from ..script import launch, markdown_table
 
-# No scheme was tuned or trained on drops from here on.
-FIRST_SEED = 7000
 # Each network, with its limits in Mbps.
 FULL: dict[str, tuple[Any, list[Any]]] = {
     "The paper's network": (

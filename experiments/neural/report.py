@@ -10,7 +10,15 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from cran_torch.report.plots import COLOURS, new_axes
 
 from ..script import markdown_table
-from .studies import ALGORITHM_1, FAIR_LIMITS, GREEDY, LIMITS, NEURAL, PRICED, TIMED_LIMITS
+from .studies import (
+    ALGORITHM_1,
+    EQUAL_WEIGHT_LIMITS,
+    FAIR_LIMITS,
+    GREEDY,
+    NEURAL,
+    PRICED,
+    TIMED_LIMITS,
+)
 
 
 def tables(results: dict[str, Any]) -> str:
@@ -43,7 +51,11 @@ def against_time(curves: dict[str, list[dict[str, list[float]]]]) -> Figure:
 
 
 def _equal(points: list[dict[str, Any]]) -> Iterator[list[str]]:
-    yield ["α = 1, bit/s/Hz", *(str(x or "no limit") for x in LIMITS), "time, in Algorithm 1's"]
+    yield [
+        "α = 1, bit/s/Hz",
+        *(str(x or "no limit") for x in EQUAL_WEIGHT_LIMITS),
+        "time, in Algorithm 1's",
+    ]
     seconds = {
         name: np.array([np.median(p[name]["seconds"]) for p in points]) for name in points[0]
     }

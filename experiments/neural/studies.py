@@ -13,11 +13,10 @@ from tqdm import tqdm
 import cran_torch as ct
 from cran_torch.simulation import Case, Settings, compare
 
+from ..cases import EQUAL_WEIGHT_LIMITS, FAIR_LIMITS
 from .suite import SUITE
 
 NEURAL, PRICED, ALGORITHM_1, GREEDY = "NeuralWMMSE", "PricedWMMSE", "Algorithm 1", "GreedyZF"
-LIMITS = ((245, 70), (690, 107), (1832, 297), None)
-FAIR_LIMITS = ((268, 73), (690, 107), (1832, 297))
 TIMED_LIMITS = (690, 107)
 
 Measured = dict[str, dict[str, list[float]]]
@@ -67,7 +66,7 @@ def equal_weights(plan: Plan, others: Mapping[str, nn.Module]) -> list[Measured]
         "untrained": ct.NeuralWMMSE(pretrained=False).eval(),
         **others,
     }
-    return [solved(plan, limits, schemes) for limits in tqdm(LIMITS, "α = 1")]
+    return [solved(plan, limits, schemes) for limits in tqdm(EQUAL_WEIGHT_LIMITS, "α = 1")]
 
 
 def _iterations_in_equal_time(plan: Plan) -> int:

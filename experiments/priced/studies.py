@@ -12,13 +12,12 @@ from tqdm import tqdm
 import cran_torch as ct
 from cran_torch.simulation import Curves, sweep
 
+from ..cases import EQUAL_WEIGHT_LIMITS, FAIR_LIMITS
 from . import tiny
 
 PRICED, STATIC, ALGORITHM_1 = "PricedWMMSE", "PricedWMMSE, static", "Algorithm 1"
 AWARE = (ALGORITHM_1, "Algorithms 2 and 4", "UnrolledWMMSE")
 BLIND = ("WMMSE, 1 BS", "WMMSE, 2 BSs", "WMMSE, 8 BSs")
-EQUAL_WEIGHT_LIMITS = ((245, 70), (690, 107), (1832, 297), None)
-FAIR_LIMITS = ((268, 73), (690, 107), (1832, 297))
 SWEEP_LIMITS = (690, 107)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import cran_torch as ct
 from cran_torch.simulation import Case, Curves, sweep
 
+from ..cases import FIRST_SEED
+
 ROBUST, NAIVE = "designed for the error", "error ignored"
-# No scheme was tuned or trained on drops from here on.
-FIRST_SEED = 7000
 
 
 @dataclass(frozen=True)
