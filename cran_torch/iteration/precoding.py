@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..delivery import back_off
 from ..rates import noise_floor, rate_of, whitened_filters
-from ..slots import antenna_owners, positive, squared, sum_by_station
+from ..slots import antenna_owners, energy, positive, squared, sum_by_station
 from ..support.checks import check_memory
 from .directions import FAINT, local_channel, singular_vectors
 from .state import Instance
@@ -127,7 +127,7 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     """
     weights = instance.weights.repeat_interleave(instance.streams, 1)
     samples = torch.arange(len(rows), device=rows.device)
-    left = squared(rows).sum(-1)
+    left = energy(rows)
     least, order, usable = 1e8 * FAINT * left, [], []
     for _ in range(min(rows.shape[1:])):
         worth, pick = (weights * left.log1p() * (left > least)).max(-1)
@@ -135,7 +135,7 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
         usable.append(worth > 0)
         unit = rows[samples, pick] * positive(left[samples, pick]).rsqrt()[:, None]
         rows = rows.baddbmm(rows @ unit.conj()[..., None], unit[:, None], alpha=-1)
-        left = squared(rows).sum(-1)
+        left = energy(rows)
     return torch.stack(order, 1), torch.stack(usable, 1)
 
 

@@ -5,7 +5,6 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.schemes.neural import scheme as neural
 from cran_torch.schemes.neural.weights import SHIPPED, read_weights, save_weights
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
 from tests.core.test_gradients import assert_gradient, mixture
@@ -60,13 +59,35 @@ def test_the_weights_have_exact_gradients_in_evaluation_mode(monkeypatch):
         assert abs(assert_gradient(lambda: mixture(scheme(problem)), layer.weight, 1e-6)) > 1e-3
 
 
-def test_leaving_out_idle_users_changes_nothing(monkeypatch):
-    problem = CELL.drop(1).problem(0, (690, 107))
+def test_users_with_no_weight_change_nothing(monkeypatch):
     monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
-    quick = ct.NeuralWMMSE()(problem)
-    monkeypatch.setattr(neural, "in_pool", lambda step, state: step(state))
-    assert 1 < quick.clusters.any(-1).sum() < 15
-    close(ct.NeuralWMMSE()(problem).rates, quick.rates)
+    whole = random_problem(2, users=12, weights=[1, 0] * 6)
+    half = ct.Problem(
+        whole.channel[::2], whole.antennas, whole.power, whole.noise[::2], whole.backhaul
+    )
+    close(ct.NeuralWMMSE()(whole).rates[::2], ct.NeuralWMMSE()(half).rates, 1e-6)
+
+
+def test_the_urge_is_the_slope_of_a_users_rate_over_the_price_of_power():
+    gains, weights, powers = np.array([[400, 30, 2], [1, 0.5, 0.25], [0.1, 0.3, 0.6]])
+    problem = ct.Problem(np.diag(gains**0.5)[:, None], [3], 1, weights=weights)
+    scheme = ct.NeuralWMMSE()
+    state = scheme.init(problem, np.diag(powers**0.5))
+    state = state.replace(gates=torch.ones_like(state.gates))
+    receivers, mse = scheme.receive(state)
+    state = scheme.beamform(state, receivers, 1 / mse)
+    logs = np.log(weights * gains / (1 + gains * powers) / float(state.multipliers[0, 0]))
+    mean = np.average(logs, weights=weights * np.log1p(gains * powers))
+    close(state.urge[0], 3 * np.tanh((logs - mean / 2) / 3), 1e-6)
+
+
+def test_the_plain_rules_level_the_powers_at_a_high_snr_where_wmmse_crawls(monkeypatch):
+    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    problem, start = ct.Problem(np.eye(2)[:, None], [2], 1e4), np.diag([100, 5]) * 0.99
+    best = 2 * np.log2(1 + 5e3)
+    assert ct.WMMSE(iterations=20)(problem, start).weighted_sum_rate < 0.9 * best
+    untrained = ct.NeuralWMMSE(pretrained=False).eval()
+    assert untrained(problem, start).weighted_sum_rate > 0.97 * best
 
 
 def test_a_crowded_batch_with_streams_and_error_is_its_samples():

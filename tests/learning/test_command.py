@@ -25,7 +25,7 @@ from tests.learning.helpers import (
 )
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-# Those of NeuralWMMSE bring their own network, and tests/neural runs them.
+# Those of NeuralWMMSE bring their own network, and take too long for a test.
 TRAININGS = sorted(x for x in CONFIGS.glob("train/*.yaml") if not x.name.startswith("neural"))
 
 

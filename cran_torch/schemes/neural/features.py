@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from ...iteration.state import Instance
 from ...qcqp.statement import RIDGE, Qcqp
-from ...slots import positive, squared
-from .state import NeuralState
+from ...slots import energy, positive
+from .state import NeuralState, Pace, Setting
 
 #: How many figures describe a link, a user and a BS.
 COUNTS = (13, 10, 8)
 # More backhaul than this for each antenna, in bit/s/Hz, looks the same as no limit.
 _AMPLE = 100
+# A link's penalty may fall short of the price of its backhaul by this many nats.
+_LENIENCE = 2.5
 _TINY = 1e-30
 
 
@@ -24,39 +27,38 @@ class View(NamedTuple):
         links: ``[B, K, C, ·]``, the links' figures.
         users: ``[B, K, ·]``, the users'.
         stations: ``[B, L, ·]``, the BSs'.
+        rates: ``[B, K]``, the air rates of the users in the pool.
         shares: ``[B, K, C]``, as in the state.
         carried: ``[B, K, C]``, the rate that each link is charged for.
-        signal: ``[B, K, C]``, each link's part of its user's signal.
+        signal: ``[B, K, C]``, as in the state.
         worth: ``[B, K, C]``, the log of what a link's beam earns over what its backhaul costs.
+        slack: ``[B, K, C]``, how far a logit is below the one at which its link's penalty in the
+            QCQP matches the price of its backhaul.
         overload: ``[B, L]``, log(load / limit).
+        standing: ``[B, K]``, the log of a user's weight over the mean of those being served.
     """
 
     links: Tensor
     users: Tensor
     stations: Tensor
+    rates: Tensor
     shares: Tensor
     carried: Tensor
     signal: Tensor
     worth: Tensor
+    slack: Tensor
     overload: Tensor
+    standing: Tensor
 
 
-def room(instance: Instance) -> Tensor:
-    """Each BS's backhaul for one antenna, in decades of bit/s/Hz, ``[B, L]``."""
-    sizes = instance.power.new_tensor(instance.slots.antennas)
-    return _decades((instance.backhaul / sizes).clamp(max=_AMPLE), 0.03)
-
-
-def weakness(gain: Tensor) -> Tensor:
-    """Each link's gain against its user's best, in decades, ``[B, K, C]``."""
-    return _decades(gain / positive(gain.amax(-1, keepdim=True)), 1e-5)
-
-
-def signal_shares(state: NeuralState) -> Tensor:
-    """Each link's part of its user's signal, were the links to add up in power, ``[B, K, C]``."""
-    signal = state.link_power * state.gain * state.links
-    signal = signal / state.instance.slots.spread(state.instance.power)
-    return signal / (signal.sum(-1, keepdim=True) + _TINY)
+def setting(instance: Instance, gain: Tensor) -> Setting:
+    """The constant figures, for links with this ``gain``."""
+    budget = instance.slots.spread(instance.power)
+    antennas = instance.power.new_tensor(instance.slots.antennas).expand_as(instance.power)
+    snr = gain * budget
+    weakness = (snr / positive(snr.amax(-1, keepdim=True)) + 1e-5).log10()
+    room = ((instance.backhaul / antennas).clamp(max=_AMPLE) + 0.03).log10()
+    return Setting(gain, budget, weakness, positive(instance.weights).log(), antennas, room)
 
 
 def with_gradient(multipliers: Tensor, statement: Qcqp, beams: Tensor) -> Tensor:
@@ -72,75 +74,87 @@ def with_gradient(multipliers: Tensor, statement: Qcqp, beams: Tensor) -> Tensor
     return multipliers + torch.nn.functional.pad(slope - slope.detach(), (0, slope.shape[-1]))
 
 
-def observe(state: NeuralState, progress: float) -> View:
-    """The view of ``state``. ``progress`` runs from 0 at the first iteration to 1 at the end."""
-    instance, slots = state.instance, state.instance.slots
-    sizes = instance.power.new_tensor(slots.antennas)
+def observe(state: NeuralState, pace: Pace) -> View:
+    """The view of ``state``."""
+    instance, slots, fixed = state.instance, state.instance.slots, state.setting
     power, rates = state.link_power * state.links, state.rates * state.links.any(-1)
-    used, total = power / slots.spread(instance.power), power.sum(-1)
-    shares, signal = state.shares.clone(), signal_shares(state)
-    carried = shares * rates[..., None]
+    used, total = power / fixed.budget, power.sum(-1)
+    shares, signal, rate = state.shares.clone(), state.signal.clone(), rates[..., None]
+    carried = shares * rate
     load = slots.total(carried)
     overload = (load / instance.backhaul.clamp(min=1e-9) + 0.05).clamp(max=50).log()
 
     # Weights count only against those of a user's rivals, at one BS or in the whole network.
-    rank = positive(instance.weights).log()
-    standing = rank[..., None] - slots.spread(
-        slots.total(carried * rank[..., None]) / (load + _TINY)
-    )
-    overall = rank - (rates * rank).sum(-1, keepdim=True) / (rates.sum(-1, keepdim=True) + _TINY)
-    price = slots.spread(state.prices) * (-standing).clamp(-3, 3).exp()
+    rank = fixed.rank[..., None]
+    rivals = slots.spread(slots.total(carried * rank) / (load + _TINY)) - rank
+    standing = _bounded(fixed.rank - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
+    price = slots.spread(state.prices) * rivals.clamp(-3, 3).exp()
 
     # What a BS's whole budget costs in the QCQP, and the same in units of a user's weight.
-    power_price = state.multipliers[:, : len(sizes)].clamp(min=0)
-    cost = state.curvature * instance.power + power_price + _TINY
-    link_cost = slots.spread(cost) * (-rank - state.priority).exp()[..., None]
-    worth = _bounded(((used * link_cost + _TINY) / (price * rates[..., None] + _TINY)).log())
-    # Noise over interference and noise, along the user's receiver.
-    quiet = (squared(state.filters).flatten(2).sum(-1) + _TINY) / (state.sinr + _TINY)
-    reach = state.gain * quiet[..., None]
-    last = squared(state.last_beams).sum((-2, -1))
-    overlap = ((state.beams * state.last_beams.conj()).real.sum(-1) * state.links).sum(-1)
+    power_price = state.multipliers[:, : load.shape[1]].clamp(min=0)
+    leakage = state.curvature * instance.power
+    cost = leakage + power_price + _TINY
+    link_cost = slots.spread(cost) / (fixed.rank + state.priority).exp()[..., None]
+    earned, rent = used * link_cost, price * rate + _TINY
+    worth = ((earned + _TINY) / rent).log()
+    toll = used * slots.spread(leakage) / rank.exp() + _TINY
+    slack = (toll / (rent * (1.01 - signal))).log().sub(state.logits, alpha=pace.sharpness)
+    rivals, worth, slack = _bounded(torch.stack([rivals, worth, slack + _LENIENCE]))
 
-    links = [
-        weakness(state.gain) / 1.5 + 0.7,
-        _decades(reach, 1e-3).clamp(max=6) / 1.5,
-        _decades(reach / link_cost, 1e-5).clamp(max=3) / 1.5 + 1,
-        _decades(used, 1e-6) / 2 + 1.5,
-        _decades(used * link_cost, 1e-4).clamp(max=5) / 1.5 + 0.5,
-        _growth(power, state.aimed_power),
-        2 * signal,
-        _decades(signal, 1e-4) / 1.5 + 1,
-        2 * state.gates - 1,
-        (state.logits / 4).tanh(),
-        _bounded(standing),
-        worth / 2,
-        price.clamp(max=4),
-    ]
-    users = [
-        _bounded(rates / 3),
-        _decades(rates, 1e-3) + 0.5,
-        _growth(rates, state.aimed_rates),
-        _growth(total, state.aimed_power.sum(-1)),
-        _growth(total, last),
-        _decades(1 - overlap / (total * last + _TINY**2).sqrt(), 1e-4) + 2,
-        _decades(quiet, 1e-8) / 2 + 1,
-        _bounded(overall),
-        state.priority / 2,
-        (shares.sum(-1) + 0.5).log() - 1,
-    ]
-    stations = [
-        overload,
-        (4 * overload).tanh(),
-        2 * room(instance) - 2,
-        _bounded(state.prices),
-        2 * slots.total(used) - 1,
-        _decades(power_price / cost, 1e-4) / 2 + 1,
-        (slots.total(carried / (1 + rates[..., None])) / sizes + 0.1).log(),
-        torch.full_like(overload, 3 * progress - 1.5),
-    ]
-    by_link, by_user, by_station = (torch.stack(each, -1) for each in (links, users, stations))
-    return View(by_link, by_user, by_station, shares, carried, signal, worth, overload)
+    # Noise over interference and noise, along the user's receiver.
+    quiet = (energy(state.filters.flatten(2)) + _TINY) / (state.sinr + _TINY)
+    reach = fixed.gain * fixed.budget * quiet[..., None]
+    now, before = state.beams.flatten(2), state.last_beams.flatten(2)
+    last = energy(before)
+    turned = 1 - vecdot(now, before).real / (state.link_power.sum(-1) * last + _TINY**2).sqrt()
+
+    # Each figure comes with a factor and an offset, which bring it near the range from −1 to 1.
+    links = _scaled(
+        (fixed.weakness, 2 / 3, 0.7),
+        (_decades(reach, 1e-3).clamp(max=6), 2 / 3, 0),
+        (_decades(reach / link_cost, 1e-5).clamp(max=3), 2 / 3, 1),
+        (_decades(used, 1e-6), 0.5, 1.5),
+        (_decades(earned, 1e-4).clamp(max=5), 2 / 3, 0.5),
+        (_growth(power, state.aimed_power), 2, 0),
+        (signal, 2, 0),
+        (_decades(signal, 1e-4), 2 / 3, 1),
+        (state.gates, 2, -1),
+        ((state.logits / 4).tanh(), 1, 0),
+        (rivals, -1, 0),
+        (worth, 0.5, 0),
+        (price.clamp(max=4), 1, 0),
+    )
+    users = _scaled(
+        ((rates / 12).tanh(), 4, 0),
+        (_decades(rates, 1e-3), 1, 0.5),
+        (_growth(rates, state.aimed_rates), 2, 0),
+        (_growth(total, state.aimed_power.sum(-1)), 2, 0),
+        (_growth(total, last), 2, 0),
+        (_decades(turned, 1e-4), 1, 2),
+        (_decades(quiet, 1e-8), 0.5, 1),
+        (standing, 1, 0),
+        (state.priority, 0.5, 0),
+        ((shares.sum(-1) + 0.5).log(), 1, -1),
+    )
+    stations = _scaled(
+        (overload, 1, 0),
+        ((4 * overload).tanh(), 1, 0),
+        (fixed.room, 2, -2),
+        ((state.prices / 4).tanh(), 4, 0),
+        (slots.total(used), 2, -1),
+        (_decades(power_price / cost, 1e-4), 0.5, 1),
+        ((slots.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
+        (torch.full_like(load, pace.progress), 3, -1.5),
+    )
+    return View(
+        links, users, stations, rates, shares, carried, signal, worth, slack, overload, standing
+    )
+
+
+def _scaled(*figures: tuple[Tensor, float, float]) -> Tensor:
+    values, factors, offsets = zip(*figures, strict=True)
+    stacked = torch.stack(values).movedim(0, -1)
+    return stacked.new_tensor(offsets).addcmul(stacked, stacked.new_tensor(factors))
 
 
 def _decades(values: Tensor, floor: float) -> Tensor:
@@ -154,4 +168,4 @@ def _bounded(values: Tensor) -> Tensor:
 
 
 def _growth(now: Tensor, before: Tensor) -> Tensor:
-    return 2 * (now - before) / (now + before + _TINY)
+    return (now - before) / (now + before + _TINY)

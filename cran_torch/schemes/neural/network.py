@@ -52,46 +52,49 @@ class GraphNetwork(nn.Module):
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
 
-    def forward(self, view: View, memory: Tensor, slots: Slots) -> tuple[Controls, Tensor]:
-        """The controls, and the links' next ``memory``, ``[B, K, C, WIDTH]``."""
-        real, view = view.shares.dtype, View(*(x.to(memory) for x in view))
-        samples, count, _ = view.stations.shape
-        firsts = count * torch.arange(samples, device=memory.device)
-        rows = (slots.stations + firsts[:, None, None]).flatten()
+    def forward(
+        self, view: View, memory: Tensor, slots: Slots, links: Tensor
+    ) -> tuple[Controls, Tensor]:
+        """The controls, and the next ``memory``, ``[B, K, C, WIDTH]``. Only ``links`` take part."""
+        live = links.flatten().nonzero()[:, 0]
+
+        def edges(values: Tensor) -> Tensor:
+            return values.flatten(0, 2).index_select(0, live)
+
+        def in_slots(values: Tensor) -> Tensor:
+            whole = values.new_zeros(links.numel(), values.shape[-1])
+            return whole.index_copy_(0, live, values).unflatten(0, links.shape)
+
+        def gathered(nodes: Tensor, owners: Tensor, weights: Tensor) -> Tensor:
+            """Each node's figures, beside two weighted means of what its links have seen."""
+            terms = edges(weights).to(seen)[..., None] * seen[:, None]
+            sums = seen.new_zeros(len(nodes), 2 * WIDTH).index_add_(0, owners, terms.flatten(1))
+            return torch.cat([nodes, sums], -1)
+
+        firsts = len(slots.antennas) * torch.arange(len(links), device=links.device)
+        user, station = live // links.shape[-1], edges(slots.stations + firsts[:, None, None])
+        users, stations = (x.flatten(0, 1).to(memory) for x in (view.users, view.stations))
         parts = view.shares / (view.shares.sum(-1, keepdim=True) + 1e-9)
+        loads = [x / slots.spread(slots.total(x) + 0.1) for x in (view.shares, view.carried)]
 
-        def spread(values: Tensor) -> Tensor:
-            return values.flatten(0, 1).index_select(0, rows).view_as(memory)
-
-        def user_mean(values: Tensor, weights: Tensor) -> Tensor:
-            return (values * weights[..., None]).sum(2)
-
-        def station_mean(values: Tensor, weights: Tensor) -> Tensor:
-            weights = weights / slots.spread(slots.total(weights) + 0.1)
-            sums = values.new_zeros(samples * count, WIDTH)
-            sums.index_add_(0, rows, (values * weights[..., None]).flatten(0, 2))
-            return sums.view(samples, count, WIDTH)
-
-        seen = self.see_link(torch.cat([view.links, memory], -1))
-        seen = seen + self.see_user(view.users)[:, :, None]
-        seen = silu(seen + spread(self.see_station(view.stations)))
-        by_user = view.users, user_mean(seen, parts), user_mean(seen, view.signal)
-        by_station = (
-            view.stations,
-            station_mean(seen, view.shares),
-            station_mean(seen, view.carried),
-        )
-        heard = self.link(seen) + self.user(torch.cat(by_user, -1))[:, :, None]
-        heard = seen + silu(heard + spread(self.station(torch.cat(by_station, -1))))
+        seen = self.see_link(torch.cat([edges(view.links).to(memory), edges(memory)], -1))
+        seen += self.see_user(users).index_select(0, user)
+        seen += self.see_station(stations).index_select(0, station)
+        seen = silu(seen)
+        users = self.user(gathered(users, user, torch.stack([parts, view.signal], -1)))
+        stations = self.station(gathered(stations, station, torch.stack(loads, -1)))
+        heard = self.link(seen)
+        heard += users.index_select(0, user)
+        heard += stations.index_select(0, station)
+        heard = seen + silu(heard)
 
         units, bounds = memory.new_tensor([_UNITS, _BOUNDS])
-        out = bounds * (self.out(heard) * (units / bounds)).tanh()
+        out = in_slots(bounds * (self.out(heard) * (units / bounds)).tanh()).to(parts)
         gate, own = out[..., :2].unbind(-1)
-        common, *of_user = user_mean(out[..., 2:], parts).unbind(-1)
+        common, *of_user = (out[..., 2:] * parts[..., None]).sum(2).unbind(-1)
         # A gain on one link of a beam spoils its nulls, so it is for links on their way out.
         gain = common[..., None] + own * (1.1 - view.shares)
-        controls = Controls(*(x.to(real) for x in (gate, gain, *of_user)))
-        return controls, self.remember(heard).tanh()
+        return Controls(gate, gain, *of_user), in_slots(self.remember(heard).tanh())
 
 
 def _perceptron(inputs: int) -> nn.Module:

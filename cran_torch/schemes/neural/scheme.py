@@ -8,40 +8,27 @@ from torch import Tensor, nn
 
 from ... import qcqp
 from ...clustering.ranking import is_learning
-from ...iteration import noise, streams
-from ...iteration.scheme import Options, Scheme
+from ...iteration import streams
+from ...iteration.expectation import Expectant
+from ...iteration.scheme import Options
 from ...iteration.starts import first_beams, matched_start
-from ...iteration.state import Instance, State
+from ...iteration.state import Instance
 from ...problem import Problem
 from ...slots import squared
 from ...solution import Solution
 from ...support.modes import seeded
-from ..priced import expectation
 from ..priced.best import Design, backed_off, better, delivered
 from ..priced.candidates import MOST_FOR_NULLS, rivals
-from . import features
+from . import features, rules
 from .candidates import Widening
-from .features import View
-from .network import WIDTH, Controls, GraphNetwork
-from .rules import IN_TRAINING, IN_USE, Rules
+from .modes import IN_TRAINING, IN_USE, Mode
+from .network import WIDTH, GraphNetwork
 from .start import first_design
-from .state import NeuralState, in_pool
+from .state import NeuralState, Pace
 from .weights import read_weights
 
-# A link leaves once its gate is this low.
-SHUT = 0.01
-# The plain steps on a logit: for the link's worth, and for spare backhaul at its BS.
-WORTH_STEP, SPARE_STEP = 0.1, 0.5
-# A gate m costs its link a penalty of this times (1 − m)/m.
-PENALTY = 0.3
-PRICE_STEP = 0.3
-# In training, the beams pass on this share of their gradient at each iteration. The whole
-# gradient grows with the iterations, and its rare large values drown the rest.
-DAMPING = 0.85
-_TINY = 1e-40
 
-
-class NeuralWMMSE(Scheme[NeuralState]):
+class NeuralWMMSE(Expectant[NeuralState]):
     """WMMSE under the power limits, with a graph network that sets clusters, weights and momentum.
 
     One small network serves any users, BSs, antennas and limits. While it learns, in training
@@ -80,24 +67,26 @@ class NeuralWMMSE(Scheme[NeuralState]):
     def init(self, problem: Problem, start: Any = None) -> NeuralState:
         """The first state. Where backhaul is tight, prices start high and weak links half shut."""
         instance = self._instance(problem)
-        slots, rules = instance.slots, self._rules()
+        slots, mode = instance.slots, self._mode()
         if start is None:
-            beams = first_design(instance, rules.first_links)
+            beams = first_design(instance, mode)
         else:
             beams = first_beams(instance, problem, start)
         links = slots.candidates & (beams != 0).any((-2, -1))[..., None]
         state = self._first_state(instance, beams).replace(links=links)
-        gain = slots.from_antennas(squared(instance.channel).sum(-2)).sum(-1)
-        gain = gain * slots.spread(instance.power) * slots.candidates
-        tight = ((2 - features.room(instance)) / 1.2).clamp(0, 1)
-        logits = 5.5 + slots.spread(tight) * (2.5 * features.weakness(gain) - rules.tightening)
+        gain = slots.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * slots.candidates
+        setting = features.setting(instance, gain)
+        tight = ((2 - setting.room) / 1.2).clamp(0, 1)
+        logits = 5.5 + slots.spread(tight) * (2.5 * setting.weakness - mode.tightening)
         return NeuralState(
             **vars(state),
-            gain=gain,
+            setting=setting,
             logits=logits,
             gates=logits.sigmoid(),
             shares=logits.sigmoid() * links,
+            signal=rules.signal_shares(state.link_power * links, gain),
             priority=torch.zeros_like(instance.weights),
+            urge=torch.zeros_like(instance.weights),
             memory=self.network.out.weight.new_zeros(*gain.shape, WIDTH),
             last_beams=beams,
             aimed_power=state.link_power,
@@ -109,19 +98,20 @@ class NeuralWMMSE(Scheme[NeuralState]):
 
     def step(self, state: NeuralState) -> NeuralState:
         """One iteration: the network sets gates, weights and beams, and WMMSE takes a step."""
-        return in_pool(self._steered_step, state)
-
-    def _steered_step(self, state: NeuralState) -> NeuralState:
-        view = self._observe(state)
-        controls, memory = self.network(view, state.memory, state.instance.slots)
-        state = self._gate(state.replace(memory=memory), view, controls)
-        state = self._reprice(state, view, controls)
-        state = self._aim(state, controls)
-        return self._charge(super().step(state))
+        pace, mode = self._pace(state), self._mode()
+        with self._watching():
+            view = features.observe(state, pace)
+        controls, memory = self.network(view, state.memory, state.instance.slots, state.links)
+        state = rules.gate(state, view, controls, pace, mode) if pace.early else self._harden(state)
+        state = rules.reprice(state, view, controls, pace, mode)
+        beams = rules.aim(state, controls, pace, mode)
+        state = self.measure(state.replace(beams=beams, last_beams=state.beams, memory=memory))
+        state = state.replace(aimed_power=state.link_power, aimed_rates=state.rates)
+        return rules.charge(super().step(state))
 
     def beamform(self, state: NeuralState, receivers: Tensor, mse_weights: Tensor) -> NeuralState:
         """Solve the QCQP, with the users' priorities and a penalty for each gate."""
-        penalty = state.instance.penalty + PENALTY * (1 / state.gates.clamp(min=SHUT) - 1)
+        penalty = state.instance.penalty + rules.penalty(state.gates)
         gated = state.replace(instance=replace(state.instance, penalty=penalty))
         receivers, weights, back = streams.as_users(
             state, receivers, mse_weights * state.priority.exp()
@@ -132,7 +122,10 @@ class NeuralWMMSE(Scheme[NeuralState]):
             curvature = statement.curvature()
             if beams.requires_grad and torch.is_grad_enabled():
                 multipliers = features.with_gradient(multipliers, statement, beams)
-        return state.replace(beams=back(beams), multipliers=multipliers, curvature=curvature)
+        urge = rules.urge(state, statement, beams) if self._mode().urge_step else state.urge
+        return state.replace(
+            beams=back(beams), multipliers=multipliers, curvature=curvature, urge=urge
+        )
 
     def finish(self, state: NeuralState) -> Solution:
         """The solution at this state, at the rates that it can promise."""
@@ -143,56 +136,14 @@ class NeuralWMMSE(Scheme[NeuralState]):
         elif state.fallback is not None:
             design = self._better(instance, state.fallback, state.beams * state.links[..., None])
             state = state.replace(beams=design.beams, links=design.links)
-        # A plain scheme counts the whole error, where this one's ``measure`` counts a share.
-        return Scheme[State](solver=self.solver).finish(state)
+        return self._promised(state)
 
-    def _observe(self, state: NeuralState) -> View:
-        with self._watching():
-            return features.observe(state, self._progress(state))
-
-    def _gate(self, state: NeuralState, view: View, controls: Controls) -> NeuralState:
-        """Gates open where a link earns more than it costs. They sharpen, and at last freeze."""
-        if state.iteration < self._frozen_from():
-            spare = state.instance.slots.spread(-view.overload.clamp(max=0))
-            plain = SPARE_STEP * spare + WORTH_STEP * view.worth * (state.iteration > 1)
-            logits = state.logits + plain + controls.gate
-            gates = (logits * (1 + 2 * self._progress(state))).sigmoid()
-            return state.replace(logits=logits, gates=gates, links=state.links & (gates > SHUT))
+    def _harden(self, state: NeuralState) -> NeuralState:
+        """The links that are charged for most of their rate stay, with no penalty."""
         if is_learning(self.network):
             return state
         links = state.links & (state.shares > 0.5)
         return state.replace(gates=links.to(state.gates), links=links)
-
-    def _reprice(self, state: NeuralState, view: View, controls: Controls) -> NeuralState:
-        """Prices follow the overload, and lower the weights of the users that cause it."""
-        with self._watching():
-            change = PRICE_STEP * view.overload.clamp(-1, 1) * (state.iteration > 0)
-            prices = (state.prices + change).clamp(min=0)
-            charge = (state.instance.slots.spread(prices) * view.shares).sum(-1)
-            charge = charge / view.shares.sum(-1).clamp(min=1).sqrt()
-            early = max(0, 1 - state.iteration / max(1, self._frozen_from()))
-            charge = charge + self._rules().favour * early * (state.rates + 0.3).log()
-        return state.replace(prices=prices, priority=(controls.priority - charge).clamp(-8, 4))
-
-    def _aim(self, state: NeuralState, controls: Controls) -> NeuralState:
-        """Carry the beams on in direction and in length, apart: one step for both kills users."""
-        beams, last = state.beams, state.last_beams
-        if is_learning(self.network):
-            beams, last = (x.detach().lerp(x, DAMPING) for x in (beams, last))
-        now, before = (squared(x).sum((-2, -1), keepdim=True) + _TINY for x in (beams, last))
-        turn = (0.5 + controls.turn)[..., None, None]
-        growth = (0.55 * min(self._progress(state), 0.7) - 0.1 + controls.growth)[..., None, None]
-        aimed = beams + turn * (beams - (now / before).sqrt() * last)
-        length = now / (squared(aimed).sum((-2, -1), keepdim=True) + _TINY)
-        length = length.sqrt() * (growth * (now / before).log().clamp(-6, 6) / 2).exp()
-        aimed = aimed * (length * (controls.gain.exp() * state.links)[..., None])
-        state = self.measure(state.replace(beams=aimed, last_beams=beams))
-        return state.replace(aimed_power=state.link_power, aimed_rates=state.rates)
-
-    def _charge(self, state: NeuralState) -> NeuralState:
-        """A link pays for its user's whole rate, unless it is nearly shut and nearly silent."""
-        free = (1 - state.gates) ** 2 * (1 - features.signal_shares(state)) ** 4
-        return state.replace(shares=(1 - free) * state.links)
 
     def _fallback(self, instance: Instance) -> Design | None:
         """The best design that takes no iteration. On a large network none is worth its time."""
@@ -218,21 +169,15 @@ class NeuralWMMSE(Scheme[NeuralState]):
         """While it learns, the network takes its inputs without their gradient."""
         return torch.set_grad_enabled(torch.is_grad_enabled() and not is_learning(self.network))
 
-    def _rules(self) -> Rules:
+    def _mode(self) -> Mode:
         return IN_TRAINING if is_learning(self.network) else IN_USE
 
+    def _pace(self, state: NeuralState) -> Pace:
+        left = max(0, self._frozen_from() - state.iteration)
+        return Pace(min(1, state.iteration / self.iterations), left / max(1, self._frozen_from()))
+
     def _frozen_from(self) -> int:
-        return int(self._rules().frozen_from * self.iterations)
-
-    def _progress(self, state: NeuralState) -> float:
-        return min(1, state.iteration / self.iterations)
-
-    def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
-        return noise.expected_floor(instance, link_power)
-
-    def _statement(self, state: State, receivers: Tensor, mse_weights: Tensor) -> qcqp.Qcqp:
-        plain = super()._statement(state, receivers, mse_weights)
-        return expectation.statement(plain, state.instance, receivers)
+        return int(self._mode().frozen_from * self.iterations)
 
     def _settling_starts(self) -> int:
         return self._frozen_from() + 1

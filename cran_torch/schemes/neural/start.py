@@ -8,26 +8,27 @@ from torch import Tensor
 from ...iteration import precoding
 from ...iteration.state import Instance
 from ...slots import antenna_owners, positive, squared
+from .modes import Mode
 
 # In picking streams, this share of the power from outside a user's first links counts as noise.
 _LEAK = 0.03
-# Beyond one for each antenna, this many more streams start, at this amplitude, and may take over.
-_SPARE, _SPARE_AMPLITUDE = 0.5, 0.4
+# Beside the picked streams, spare ones start at this amplitude, and may take over.
+_SPARE_AMPLITUDE = 0.4
 # The spare streams' amplitude in the matrix that RZF inverts: nobody nulls them yet.
 _UNHEEDED = 0.004
 
 
-def first_design(instance: Instance, narrow: int) -> Tensor:
+def first_design(instance: Instance, mode: Mode) -> Tensor:
     """RZF for greedily picked streams. WMMSE from matched filters loses too many users.
 
-    Where users outnumber antennas, it uses only each user's ``narrow`` strongest links.
+    Where users outnumber antennas, it uses only each user's strongest links.
     """
     slots, links = instance.slots, instance.slots.candidates
     sizes = (slots.total(links.long()) > 0) * slots.stations.new_tensor(slots.antennas)
     crowding = (links.any(-1).sum(-1) / sizes.sum(-1).clamp(min=1))[:, None, None]
-    links = links & ~((crowding > 1) & (links.cumsum(-1) > narrow))
+    links = links & ~((crowding > 1) & (links.cumsum(-1) > mode.first_links))
     rows, mask = precoding.stream_rows(replace(instance, slots=replace(slots, candidates=links)))
-    streams, picked, spare = _chosen(instance, rows, mask, sizes)
+    streams, picked, spare = _chosen(instance, rows, mask, sizes, mode.spare)
 
     place = torch.arange(len(rows), device=rows.device)[:, None], streams
     mask = mask[place] & (picked | spare)
@@ -45,11 +46,12 @@ def first_design(instance: Instance, narrow: int) -> Tensor:
 
 @torch.no_grad()
 def _chosen(
-    instance: Instance, rows: Tensor, mask: Tensor, sizes: Tensor
+    instance: Instance, rows: Tensor, mask: Tensor, sizes: Tensor, extra: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The streams ``[B, J]`` that may start, and which are picked or spare, ``[B, J, 1]``.
 
-    ``sizes`` ``[B, L]`` counts the antennas of the BSs that serve anyone.
+    ``sizes`` ``[B, L]`` counts the antennas of the BSs that serve anyone, and there are ``extra``
+    spare streams for each.
     """
     power = instance.power * (sizes > 0) / sizes.clamp(min=1)
     rows = rows * power.sqrt()[:, None, antenna_owners(instance.slots.antennas, rows.device)]
@@ -59,7 +61,7 @@ def _chosen(
 
     weights = instance.weights.repeat_interleave(instance.streams, 1)
     worth = torch.where(picked, torch.inf, weights * squared(rows).sum(-1).log1p())
-    counts = ((1 + _SPARE) * sizes.sum(-1, keepdim=True)).ceil()
+    counts = ((1 + extra) * sizes.sum(-1, keepdim=True)).ceil()
     worth, streams = worth.topk(min(worth.shape[1], max(1, int(counts.max()))))
     spare = (worth > 0) & worth.isfinite() & (torch.ones_like(streams).cumsum(-1) <= counts)
     return streams, worth.isinf()[..., None], spare[..., None]

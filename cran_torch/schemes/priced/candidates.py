@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...iteration import precoding
+from ...iteration import expectation, precoding
 from ...iteration.starts import matched_start
 from ...iteration.state import Instance, map_tensors
 from ...qcqp import Solver
 from ...slots import positive, squared, sum_by_station
 from ..paper import DynamicWMMSE
-from . import expectation
 
 # Where users outnumber antennas, a narrow start keeps more of them than a wide one.
 START_LINKS = 3

@@ -11,17 +11,15 @@ from torch import Tensor, nn
 
 from ...clustering import Strongest
 from ...iteration import streams
-from ...iteration.noise import expected_floor
+from ...iteration.expectation import Expectant
 from ...iteration.schedules import schedule, scheduled
-from ...iteration.scheme import Options, Scheme
+from ...iteration.scheme import Options
 from ...iteration.starts import first_beams
 from ...iteration.state import Instance, State
 from ...problem import Problem
-from ...qcqp import Qcqp
 from ...slots import squared
 from ...solution import Solution
 from ...support.checks import whole_number
-from . import expectation
 from .best import Design, backed_off, better, delivered
 from .candidates import first_design, reweighted, rivals
 from .moves import respond
@@ -54,7 +52,7 @@ class PricedState(State):
     best: Design
 
 
-class PricedWMMSE(Scheme[PricedState]):
+class PricedWMMSE(Expectant[PricedState]):
     """A heuristic of ours, not the paper's: each BS's backhaul has a price μ_l for each bit/s/Hz.
 
     WMMSE runs under the power limits alone, with the weights ν_k = α_k − Σ_{l in S_k} μ_l. Prices
@@ -138,9 +136,7 @@ class PricedWMMSE(Scheme[PricedState]):
 
     def finish(self, state: PricedState) -> Solution:
         """The solution for the best design so far, at the rates that it can promise."""
-        best = state.replace(beams=state.best.beams, links=state.best.links)
-        # A plain scheme counts the whole error, where this one's ``measure`` counts a share.
-        return Scheme[State](solver=self.solver).finish(best)
+        return self._promised(state.replace(beams=state.best.beams, links=state.best.links))
 
     def _links(self, instance: Instance, beams: Tensor) -> Tensor:
         used = (beams != 0).any(-1)
@@ -199,13 +195,6 @@ class PricedWMMSE(Scheme[PricedState]):
         value = backed_off(state.instance, state.links, state.rates)
         design = Design(value, state.beams, state.links, state.integral)
         return state.replace(best=better(state.best, design))
-
-    def _floor(self, instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | None:
-        return expected_floor(instance, link_power)
-
-    def _statement(self, state: State, receivers: Tensor, mse_weights: Tensor) -> Qcqp:
-        plain = super()._statement(state, receivers, mse_weights)
-        return expectation.statement(plain, state.instance, receivers)
 
     def _charged_power(self, state: State) -> Tensor:
         return state.link_power.sum(-1, keepdim=True) if self.static else state.link_power
