@@ -35,7 +35,8 @@ def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     if not isinstance(scheme, Scheme) or solution.converged.all():
         return None
     done = int(solution.iterations.max())
-    steps = max(1, done // 10)
+    # Before a scheme may settle, its rate can jump, as when gates harden.
+    steps = max(1, min(done // 10, done - scheme._settling_starts()))
     if solution.history is not None:
         before, after = (solution.history.weighted_sum_rate[..., t] for t in (-1 - steps, -1))
     else:

@@ -57,3 +57,11 @@ def test_the_remedy_for_narrow_candidates_reaches_the_closed_form(cran):
     assert not cran(f"{line} {remedy} --out wide").err
     best = math.log2(1 + torch.linalg.vector_norm(ANTENNAS.channel, 1) ** 2)
     assert np.load("wide/solution.npz")["rates"] == pytest.approx(best, rel=1e-3)
+
+
+def test_the_jump_as_gates_harden_is_no_climb(capsys):
+    scheme, problem = ct.NeuralWMMSE(history=True), ct.HexNetwork().drop(0).problem(0, (690, 107))
+    solution = scheme(problem)
+    assert solution.weighted_sum_rate > 1.02 * solution.history.weighted_sum_rate[-3]
+    advise(scheme, problem, solution)
+    assert capsys.readouterr().err == ""
