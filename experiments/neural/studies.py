@@ -58,23 +58,24 @@ def equal_weights(plan: Plan, others: Mapping[str, nn.Module]) -> list[Measured]
         ALGORITHM_1: ct.DynamicWMMSE(),
     }
     solved(QUICK, TIMED_LIMITS, schemes)  # Loads the kernels before anything is timed.
-    count = _iterations_in_equal_time(plan)
     schemes |= {
-        f"{PRICED}, {count} iterations": ct.PricedWMMSE(iterations=count),
         f"{NEURAL}, Strongest(8)": ct.NeuralWMMSE(ct.Strongest(8)),
         f"{PRICED}, our candidates": ct.PricedWMMSE(ct.NeuralWMMSE().clustering),
         "untrained": ct.NeuralWMMSE(pretrained=False).eval(),
         **others,
     }
-    return [solved(plan, limits, schemes) for limits in tqdm(EQUAL_WEIGHT_LIMITS, "α = 1")]
+    return [
+        solved(plan, limits, schemes | {f"{PRICED}, equal time": _in_equal_time(plan, limits)})
+        for limits in tqdm(EQUAL_WEIGHT_LIMITS, "α = 1")
+    ]
 
 
-def _iterations_in_equal_time(plan: Plan) -> int:
-    counts = (10, 40)
+def _in_equal_time(plan: Plan, limits: Any) -> nn.Module:
+    counts = (10, 60)
     schemes: dict[str, nn.Module] = {str(n): ct.PricedWMMSE(iterations=n) for n in counts}
-    results = solved(plan, TIMED_LIMITS, schemes | {NEURAL: ct.NeuralWMMSE()})
+    results = solved(plan, limits, schemes | {NEURAL: ct.NeuralWMMSE()})
     *theirs, ours = (np.median(each["seconds"]) for each in results.values())
-    return int(np.ceil(np.interp(ours, theirs, counts)))
+    return ct.PricedWMMSE(iterations=int(np.ceil(np.interp(ours, theirs, counts))))
 
 
 def against_time(plan: Plan) -> dict[str, list[dict[str, list[float]]]]:
@@ -90,10 +91,10 @@ def against_time(plan: Plan) -> dict[str, list[dict[str, list[float]]]]:
         **{f"{x.__name__}, 2 BSs a user": [x(two)] for x in (ct.GreedyZF, ct.RZF, ct.ZF, ct.MRT)},
     }
     solved(QUICK, TIMED_LIMITS, {name: schemes[0] for name, schemes in curves.items()})
-    return {
-        name: [solved(plan, TIMED_LIMITS, {name: scheme})[name] for scheme in schemes]
-        for name, schemes in tqdm(curves.items(), "time")
-    }
+    # All take turns on each drop, so that a drift in the machine's speed touches them alike.
+    every = {f"{name} {i}": x for name, schemes in curves.items() for i, x in enumerate(schemes)}
+    results = solved(plan, TIMED_LIMITS, every)
+    return {name: [results[f"{name} {i}"] for i in range(len(x))] for name, x in curves.items()}
 
 
 def fair(plan: Plan, folder: Path, workers: int) -> list[dict[str, list[list[float]]]]:
