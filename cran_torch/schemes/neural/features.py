@@ -56,8 +56,8 @@ def setting(instance: Instance, gain: Tensor) -> Setting:
     budget = instance.slots.spread(instance.power)
     antennas = instance.power.new_tensor(instance.slots.antennas).expand_as(instance.power)
     snr = gain * budget
-    weakness = (snr / positive(snr.amax(-1, keepdim=True)) + 1e-5).log10()
-    room = ((instance.backhaul / antennas).clamp(max=_AMPLE) + 0.03).log10()
+    weakness = _decades(snr / positive(snr.amax(-1, keepdim=True)), 1e-5)
+    room = _decades((instance.backhaul / antennas).clamp(max=_AMPLE), 0.03)
     return Setting(gain, budget, weakness, positive(instance.weights).log(), antennas, room)
 
 
@@ -125,7 +125,7 @@ def observe(state: NeuralState, pace: Pace) -> View:
         (price.clamp(max=4), 1, 0),
     )
     users = _scaled(
-        ((rates / 12).tanh(), 4, 0),
+        (_bounded(rates / 3), 1, 0),
         (_decades(rates, 1e-3), 1, 0.5),
         (_growth(rates, state.aimed_rates), 2, 0),
         (_growth(total, state.aimed_power.sum(-1)), 2, 0),
@@ -140,7 +140,7 @@ def observe(state: NeuralState, pace: Pace) -> View:
         (overload, 1, 0),
         ((4 * overload).tanh(), 1, 0),
         (fixed.room, 2, -2),
-        ((state.prices / 4).tanh(), 4, 0),
+        (_bounded(state.prices), 1, 0),
         (slots.total(used), 2, -1),
         (_decades(power_price / cost, 1e-4), 0.5, 1),
         ((slots.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
