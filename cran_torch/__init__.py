@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from .iteration.scheme import Scheme
     from .iteration.starts import random_start
     from .iteration.state import State
+    from .model.problem import Problem
+    from .model.rates import air_rates, mmse_receivers, mse
+    from .model.score import evaluate
+    from .model.solution import History, Solution
     from .network.cellfree import CellFreeNetwork
     from .network.files import load_channels
     from .network.hexagonal import HexNetwork
     from .network.mixture import Mixture
-    from .problem import Problem
-    from .rates import air_rates, mmse_receivers, mse
     from .report.notebook import plot
     from .schemes.compressed import CompressedWMMSE
     from .schemes.linear import MRT, RZF, ZF, GreedyZF
@@ -25,9 +27,7 @@ if TYPE_CHECKING:
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE
     from .schemes.priced import PricedWMMSE
     from .schemes.unrolled import UnrolledWMMSE
-    from .scoring import evaluate
     from .simulation import simulate
-    from .solution import History, Solution
     from .support.errors import SolverError
 else:
     __all__ = sorted(_names.HOMES)

@@ -6,9 +6,9 @@ import torch
 
 from ..iteration.scheme import Scheme
 from ..iteration.state import State
-from ..problem import Problem
-from ..slots import squared, sum_by_station
-from ..solution import Solution
+from ..model.pattern import squared, sum_by_station
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..support.modes import evaluating
 from .console import note
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.score import evaluate
+from ..model.solution import Solution
 from ..report import board, plots
-from ..scoring import evaluate
-from ..solution import Solution
 from ..support import storage
 from ..support.names import VERSION
 

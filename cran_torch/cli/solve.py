@@ -11,7 +11,7 @@ from . import options as shared
 from .console import warn
 
 if TYPE_CHECKING:
-    from ..problem import Problem
+    from ..model.problem import Problem
 
 RESULTS = ("solution.npz", "solution.mat", "summary.json", "config.yaml", "map.png", "tensorboard")
 

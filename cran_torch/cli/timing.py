@@ -15,11 +15,11 @@ from numba.core import event
 from torch import nn
 from tqdm import tqdm
 
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..report.board import step_seconds
 from ..schemes import PricedWMMSE, Scheme
 from ..schemes.warming import warm_up
-from ..solution import Solution
 from ..support.modes import seeded
 from .console import warn
 

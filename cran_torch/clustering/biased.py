@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import by_station, frozen_parameter, number, scalar_parameter
 from .ranking import is_learning, trimmed, within_gap
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import by_station, frozen_parameter, number, scalar_parameter, whole_numbers
 from .ranking import is_learning, ranks, trimmed, within_gap
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import as_real, brief, require, whole_number, whole_numbers
 from .ranking import ranks
 

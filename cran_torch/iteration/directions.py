@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..slots import positive, squared
+from ..model.pattern import positive, squared
 from .reception import combine
 from .state import Instance
 
@@ -12,10 +12,10 @@ FAINT = 1e-24
 
 
 def local_channel(instance: Instance, links: Tensor) -> Tensor:
-    """Each user's channel on its slots' antennas, ``[B, K, N, C A]``, and zero off ``links``."""
-    slots, channel = instance.slots, instance.channel
-    inside = (slots.columns < channel.shape[-1]) & links[..., None]
-    columns = (slots.columns * inside).flatten(2)[:, :, None].expand(-1, -1, channel.shape[2], -1)
+    """Each user's channel on its candidates, ``[B, K, N, C A]``, and zero off ``links``."""
+    pattern, channel = instance.pattern, instance.channel
+    inside = (pattern.columns < channel.shape[-1]) & links[..., None]
+    columns = (pattern.columns * inside).flatten(2)[:, :, None].expand(-1, -1, channel.shape[2], -1)
     return channel.gather(-1, columns) * inside.flatten(2)[:, :, None]
 
 

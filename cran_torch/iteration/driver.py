@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..solution import History, Solution
+from ..model.solution import History, Solution
 from ..support.checks import check_memory
 from .state import State, map_tensors
 
@@ -111,7 +111,7 @@ def _record(scheme: Iteration, state: State, seconds: float) -> History:
     instance, solution = state.instance, scheme.finish(state)
     real = solution.rates.dtype
     air_sum = (instance.weights * solution.air_rates).sum(-1) * instance.weight_unit
-    link_power = instance.slots.to_stations(state.link_power) * instance.power_unit[:, None, None]
+    link_power = instance.pattern.to_stations(state.link_power) * instance.power_unit[:, None, None]
     # A BS that carries nobody's data has only the load of its compressed signal, if any.
     carried = solution.clusters if solution.shares is None else solution.shares > 0
     air_load = (carried * solution.air_rates[..., None]).sum(1)
@@ -135,7 +135,7 @@ def _check_size(scheme: Iteration, state: State, tracked: int) -> None:
     instance = state.instance
     samples, users, _, transmit = instance.channel.shape
     if scheme.history:
-        size = 2 * 8 * samples * users * len(instance.slots.antennas) * (scheme.iterations + 1)
+        size = 2 * 8 * samples * users * len(instance.pattern.antennas) * (scheme.iterations + 1)
         check_memory("the history", size, "pass history=False, or split the batch")
     inputs = (state.beams, instance.weights, instance.backhaul_cost, *scheme.parameters())
     inputs += () if instance.error is None else (instance.error,)

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..model.pattern import positive, squared
+from ..model.solution import Solution
 from ..qcqp import Qcqp
-from ..slots import positive, squared
-from ..solution import Solution
 from .noise import ERROR_SHARE, expected_floor, others
 from .scheme import Scheme
 from .state import AnyState, Instance, State
@@ -37,7 +37,9 @@ class Expectant(Scheme[AnyState]):
         plain, streams = replace(plain, diagonal=None), instance.streams
         exposure = (plain.weights * squared(receivers).sum(-1)).unflatten(1, (-1, streams))
         harm = ERROR_SHARE * others(exposure.sum(-1, keepdim=True) * instance.error)
-        penalty = (harm / positive(plain.curvature())[:, None]).gather(-1, instance.slots.stations)
+        penalty = (harm / positive(plain.curvature())[:, None]).gather(
+            -1, instance.pattern.stations
+        )
         return replace(plain, penalty=plain.penalty + penalty.repeat_interleave(streams, 1))
 
     def _promised(self, state: State) -> Solution:

@@ -7,8 +7,8 @@ diagonal to the QCQP's A.
 import torch
 from torch import Tensor
 
-from ..rates import noise_floor
-from ..slots import antenna_owners, squared
+from ..model.pattern import antenna_owners, squared
+from ..model.rates import noise_floor
 from .state import Instance
 
 # In an expected rate the error counts at this share of its variance. A rate follows the log of the
@@ -23,7 +23,7 @@ def floor(instance: Instance, beams: Tensor, link_power: Tensor) -> Tensor | Non
     quantisation = None
     if instance.distortion is not None:
         quantisation = instance.distortion * antenna_power(instance, beams)
-    power = instance.slots.total(link_power)
+    power = instance.pattern.total(link_power)
     return noise_floor(instance.channel, instance.error, power, quantisation)
 
 
@@ -35,7 +35,7 @@ def expected_floor(instance: Instance, link_power: Tensor) -> Tensor | None:
     """
     if instance.error is None:
         return None
-    blur = ERROR_SHARE * (instance.error * others(instance.slots.to_stations(link_power))).sum(-1)
+    blur = ERROR_SHARE * (instance.error * others(instance.pattern.to_stations(link_power))).sum(-1)
     return torch.diag_embed(blur[..., None].expand(instance.channel.shape[:3])).to(instance.channel)
 
 
@@ -54,14 +54,14 @@ def diagonal(
     if instance.error is not None:
         exposure = (weights * squared(receivers).sum(-1)).unflatten(1, (-1, instance.streams))
         blur = (exposure.sum(-1, keepdim=True) * instance.error).sum(1)
-        blur = blur[:, antenna_owners(instance.slots.antennas, blur.device)]
+        blur = blur[:, antenna_owners(instance.pattern.antennas, blur.device)]
         total = blur if total is None else total + blur
     return total
 
 
 def antenna_power(instance: Instance, beams: Tensor) -> Tensor:
     """p, ``[B, M]``."""
-    slots = instance.slots
+    pattern = instance.pattern
     power = squared(beams).unflatten(-1, (instance.streams, -1)).sum(-2)
-    sums = power.new_zeros(len(power), sum(slots.antennas) + 1)
-    return sums.scatter_add(-1, slots.columns.flatten(1), power.flatten(1))[:, :-1]
+    sums = power.new_zeros(len(power), sum(pattern.antennas) + 1)
+    return sums.scatter_add(-1, pattern.columns.flatten(1), power.flatten(1))[:, :-1]

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..delivery import back_off
-from ..rates import noise_floor, rate_of, whitened_filters
-from ..slots import antenna_owners, energy, positive, squared, sum_by_station
+from ..model.delivery import back_off
+from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
+from ..model.rates import noise_floor, rate_of, whitened_filters
 from ..support.checks import check_memory
 from .directions import FAINT, local_channel, singular_vectors
 from .state import Instance
@@ -38,7 +38,7 @@ def zero_forcing(instance: Instance) -> Tensor:
 def regularised(instance: Instance) -> Tensor:
     """w_k ∝ (Gᴴ G + δ I)⁻¹ g_kᴴ, where δ is the served streams over the serving BSs' power."""
     rows, mask = stream_rows(instance)
-    serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
+    serving = sum_by_station(mask.sum(1), instance.pattern.antennas) > 0
     loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
     return instance.packed(powered(instance, loaded_inverse(rows, mask, loading)))
 
@@ -61,17 +61,19 @@ def greedy(instance: Instance) -> Tensor:
 
 def stream_rows(instance: Instance) -> tuple[Tensor, Tensor]:
     """Each stream's row, and the antennas that may serve it, both ``[B, K S, M]``."""
-    slots = instance.slots
-    local = local_channel(instance, slots.candidates)
+    pattern = instance.pattern
+    local = local_channel(instance, pattern.candidates)
     rows = singular_vectors(local, instance.streams, _SQUARINGS).conj() @ instance.channel
-    mask = slots.to_stations(slots.candidates)[..., antenna_owners(slots.antennas, rows.device)]
+    mask = pattern.to_stations(pattern.candidates)[
+        ..., antenna_owners(pattern.antennas, rows.device)
+    ]
     mask = mask[:, :, None] & ((rows != 0) & mask[:, :, None]).any(-1, keepdim=True)
     return (rows * mask.any(-1, keepdim=True)).flatten(1, 2), mask.flatten(1, 2)
 
 
 def powered(instance: Instance, beams: Tensor) -> Tensor:
     beams = beams * positive(squared(beams).sum(-1, keepdim=True)).rsqrt()
-    fullness = sum_by_station(squared(beams).sum(1), instance.slots.antennas) / instance.power
+    fullness = sum_by_station(squared(beams).sum(1), instance.pattern.antennas) / instance.power
     return beams * positive(fullness.amax(-1)).rsqrt()[:, None, None]
 
 
@@ -141,7 +143,7 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def _best_prefix(instance: Instance, rows: Tensor, mask: Tensor, order: Tensor) -> Tensor:
     """The length ``[B]`` whose weighted rate is highest, after a back-off to the backhaul."""
-    antennas, none = instance.slots.antennas, torch.zeros_like(instance.power_unit)
+    antennas, none = instance.pattern.antennas, torch.zeros_like(instance.power_unit)
     place = torch.arange(len(rows), device=rows.device)[:, None], order // instance.streams
     channel, weights = instance.channel[place], instance.weights[place]
     error = None if instance.error is None else instance.error[place]

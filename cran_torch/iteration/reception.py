@@ -1,4 +1,4 @@
-"""Receive filters and SINRs for beams held in slots: the compiled kernel, with its gradient."""
+"""Receive filters and SINRs for beams held by link: the compiled kernel, with its gradient."""
 
 from functools import partial
 from typing import Any
@@ -8,23 +8,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..rates import whitened_filters
-from ..slots import Slots
-from ..support.arrays import array
+from ..kernels.arrays import array
+from ..kernels.threads import share
+from ..model.pattern import Pattern
+from ..model.rates import whitened_filters
 from ..support.derivatives import FirstOrder, eager
-from ..support.threads import share
 
 
 @eager
 def receive(
-    channel: Tensor, beams: Tensor, slots: Slots, compiled: bool, floor: Tensor | None = None
+    channel: Tensor, beams: Tensor, pattern: Pattern, compiled: bool, floor: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """:func:`~cran_torch.rates.whitened_filters` at unit noise plus ``floor`` ``[B, K, N, N]``."""
+    """``whitened_filters`` at unit noise plus ``floor`` ``[B, K, N, N]``."""
     if compiled:
         if floor is not None:
             floor = floor.to(channel).expand(*channel.shape[:-1], channel.shape[-2])
-        return _Receive.apply(channel, beams, floor, slots)
-    return whitened_filters(channel, slots.to_antennas(beams), floor=floor)
+        return _Receive.apply(channel, beams, floor, pattern)
+    return whitened_filters(channel, pattern.to_antennas(beams), floor=floor)
 
 
 def combine(vectors: Tensor, channel: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ def combine(vectors: Tensor, channel: Tensor) -> Tensor:
 class _Receive(FirstOrder):
     @staticmethod
     def forward(
-        ctx: Any, channel: Tensor, beams: Tensor, floor: Tensor | None, slots: Slots
+        ctx: Any, channel: Tensor, beams: Tensor, floor: Tensor | None, pattern: Pattern
     ) -> tuple[Tensor, Tensor]:
         from . import reception_kernel
 
@@ -50,10 +50,12 @@ class _Receive(FirstOrder):
         filters, sinr = np.zeros((samples, users, size), complex), np.zeros((samples, users))
         factors = reception_kernel.room_for_factors(samples, users, size)
         added = np.empty((0, 0, 0, 0), complex) if floor is None else array(floor)
-        inputs = (*map(array, (channel, beams, slots.columns)), added)
+        inputs = (*map(array, (channel, beams, pattern.columns)), added)
         _run(reception_kernel.receive, inputs, (filters, sinr, factors))
         outputs = torch.from_numpy(filters), torch.from_numpy(sinr)
-        ctx.save_for_backward(channel, beams, slots.columns, outputs[0], torch.from_numpy(factors))
+        ctx.save_for_backward(
+            channel, beams, pattern.columns, outputs[0], torch.from_numpy(factors)
+        )
         return outputs
 
     @staticmethod

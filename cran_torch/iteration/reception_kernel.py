@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..rates import NOISE_IN_ROUNDINGS
-from ..support.cholesky import factorise, substitute, triangle
-from ..support.compiling import allocating, kernel, leaf
-from ..support.lanes import (
+from ..kernels.cholesky import factorise, substitute, triangle
+from ..kernels.compiling import allocating, kernel, leaf
+from ..kernels.lanes import (
     WIDTH,
     buffer,
     dot,
@@ -23,6 +22,7 @@ from ..support.lanes import (
     summed,
     tiles,
 )
+from ..model.rates import NOISE_IN_ROUNDINGS
 
 _LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 
@@ -49,10 +49,10 @@ def _room(users: int, size: int) -> _Entries:
 def _gather(entries: _Entries, beams: NDArray, columns: NDArray, transmit: int) -> int:
     """Fill in ``entries``, and return the size of the pool."""
     pool, starts, places, antennas, weights = entries
-    users, slots, width = beams.shape
+    users, pattern, width = beams.shape
     count, filled = 0, 0
     for k in range(users):
-        for c in range(slots):
+        for c in range(pattern):
             before, silent = filled, True
             for a in range(width):
                 if columns[k, c, a] < transmit:

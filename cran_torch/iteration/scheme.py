@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from .. import qcqp
 from ..clustering.simple import checked_clustering, membership_of
-from ..delivery import deliver
-from ..problem import Problem, check_problem
+from ..model.delivery import deliver
+from ..model.pattern import energy
+from ..model.problem import Problem, check_problem
+from ..model.rates import joint_sinr, rate_of, whitened_streams
+from ..model.solution import Solution
 from ..qcqp import Qcqp, Solver
-from ..rates import joint_sinr, rate_of, whitened_streams
-from ..slots import energy
-from ..solution import Solution
 from ..support.checks import decibels, number, require, whole_number
 from ..support.derivatives import eager
 from . import noise, pruning, streams
@@ -186,23 +186,23 @@ class Scheme(nn.Module, Generic[AnyState]):
 
     def finish(self, state: AnyState) -> Solution:
         """The solution at this state, on the state's one batch axis B."""
-        instance, slots = state.instance, state.instance.slots
+        instance, pattern = state.instance, state.instance.pattern
         in_use = state.links & (state.beams != 0).any(-1)
         state = self.measure(state.replace(beams=state.beams * in_use[..., None]))
-        shares = slots.to_stations(instance.membership * in_use)
+        shares = pattern.to_stations(instance.membership * in_use)
         rates = deliver(state.rates, shares, instance.backhaul, instance.weights)
         real = instance.dtype.to_real()
         return Solution(
             beamformers=instance.beamformers(state.beams),
-            clusters=slots.to_stations(in_use),
+            clusters=pattern.to_stations(in_use),
             air_rates=state.rates.to(real),
             rates=rates.to(real),
-            power=(slots.total(state.link_power) * instance.power_unit[:, None]).to(real),
+            power=(pattern.total(state.link_power) * instance.power_unit[:, None]).to(real),
             backhaul_load=(shares * rates[..., None]).sum(1).to(real),
             weighted_sum_rate=((instance.weights * rates).sum(-1) * instance.weight_unit).to(real),
-            iterations=torch.full_like(slots.stations[:, 0, 0], state.iteration),
+            iterations=torch.full_like(pattern.stations[:, 0, 0], state.iteration),
             converged=torch.zeros_like(in_use[:, 0, 0]),
-            quantisation_noise=rates.new_zeros(len(rates), sum(slots.antennas), dtype=real),
+            quantisation_noise=rates.new_zeros(len(rates), sum(pattern.antennas), dtype=real),
             shares=shares.to(real),
         )
 
@@ -220,22 +220,22 @@ class Scheme(nn.Module, Generic[AnyState]):
 
     def _outline(self, instance: Instance) -> Qcqp:
         """A QCQP with no gains, but with the structure of the first step, which is the largest."""
-        slots = instance.slots.repeated(instance.streams)
+        pattern = instance.pattern.repeated(instance.streams)
         cost, penalty = (
             values.detach().repeat_interleave(instance.streams, 1)
             for values in (instance.backhaul_cost * self.backhaul_aware, instance.penalty)
         )
-        served, gains = slots.candidates.any(-1).double(), instance.channel[:, :0, 0]
-        return Qcqp(slots, slots.candidates, gains, served, instance.power, cost, penalty)
+        served, gains = pattern.candidates.any(-1).double(), instance.channel[:, :0, 0]
+        return Qcqp(pattern, pattern.candidates, gains, served, instance.power, cost, penalty)
 
     def _first_state(self, instance: Instance, beams: Tensor) -> State:
         return State(
             instance=instance,
             iteration=0,
             beams=beams,
-            links=instance.slots.candidates,
+            links=instance.pattern.candidates,
             load_per_power=torch.zeros_like(instance.membership),
-            multipliers=instance.power.new_zeros(len(beams), 2 * len(instance.slots.antennas)),
+            multipliers=instance.power.new_zeros(len(beams), 2 * len(instance.pattern.antennas)),
             **self._measurements(instance, beams),
         )
 
@@ -248,7 +248,7 @@ class Scheme(nn.Module, Generic[AnyState]):
         gram = None
         if instance.streams == 1:
             compiled = qcqp.compiled(self.solver, beams)
-            filters, sinr = receive(instance.channel, beams, instance.slots, compiled, floor)
+            filters, sinr = receive(instance.channel, beams, instance.pattern, compiled, floor)
         else:
             filters, gram = whitened_streams(instance.channel, instance.dense(beams), 1.0, floor)
             sinr = joint_sinr(gram)
@@ -281,7 +281,7 @@ class Scheme(nn.Module, Generic[AnyState]):
         gains = combine(receivers, each(instance.channel))
         weights = each(instance.weights * state.links.any(-1)) * mse_weights
         return Qcqp(
-            slots=instance.slots.repeated(count),
+            pattern=instance.pattern.repeated(count),
             links=each(state.links),
             gains=gains,
             weights=weights,

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from ..clustering.ranking import is_learning
-from ..problem import Problem
-from ..solution import Solution
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..support.derivatives import first_order
 from .state import Reduced, map_tensors
 

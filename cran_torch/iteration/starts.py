@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Problem, check_problem
-from ..slots import antenna_owners, positive, squared, sum_by_station
+from ..model.pattern import antenna_owners, positive, squared, sum_by_station
+from ..model.problem import Problem, check_problem
 from ..support.checks import as_tensor, brief, require, whole_number
 from . import precoding
 from .directions import FAINT, dominant_vector, local_channel, singular_vectors
@@ -68,7 +68,7 @@ def random_start(problem: Problem, seed: int) -> Tensor:
 def first_beams(instance: Instance, problem: Problem, start: Any) -> Tensor:
     """The beams of a named start or of the user's own. ``None`` is the matched filters."""
     if start is None:
-        return matched_start(instance, instance.slots.candidates)
+        return matched_start(instance, instance.pattern.candidates)
     if not isinstance(start, Named):
         return _given_start(instance, problem, start)
     if start.name == "random":
@@ -81,11 +81,11 @@ def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
 
 
 def _drawn_start(instance: Instance, seed: int) -> Tensor:
-    slots, rng = instance.slots, np.random.default_rng(seed)
+    pattern, rng = instance.pattern, np.random.default_rng(seed)
     samples, users, _, transmit = instance.channel.shape
     draw = _gaussian(rng, (users * instance.streams, transmit)).to(instance.channel)
     beams = instance.packed(draw.expand(samples, -1, -1))
-    shares = slots.spread(instance.power / positive(slots.total(squared(beams).sum(-1))))
+    shares = pattern.spread(instance.power / positive(pattern.total(squared(beams).sum(-1))))
     decibels = -_RANDOM_RANGE_DB * rng.random(users)
     levels = shares.new_tensor(10 ** ((decibels - decibels.max()) / 10))
     return beams * (shares * levels[:, None]).sqrt()[..., None]
@@ -93,7 +93,7 @@ def _drawn_start(instance: Instance, seed: int) -> Tensor:
 
 def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
     """The user's beamformers on the candidate links, scaled down where a BS is over budget."""
-    start, slots = as_tensor("start", start), instance.slots
+    start, pattern = as_tensor("start", start), instance.pattern
     shape = (*problem.batch_shape, *problem.beam_shape)
     if start.shape not in (shape, problem.beam_shape):
         raise ValueError(
@@ -104,19 +104,19 @@ def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
     if instance.distortion is not None:
         dense = dense * (1 + instance.distortion).sqrt()[:, None]
     beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
-    if ((beams == 0).flatten(1).all(-1) & slots.candidates.flatten(1).any(-1)).any():
+    if ((beams == 0).flatten(1).all(-1) & pattern.candidates.flatten(1).any(-1)).any():
         raise ValueError(
             "start: expected a beam on some candidate link, got all zeros, which the iteration "
             "cannot leave; pass None or random_start(problem, seed)"
         )
-    fullness = slots.total(squared(beams).sum(-1)) / instance.power
-    return beams * slots.spread(fullness.clamp(min=1).rsqrt())[..., None]
+    fullness = pattern.total(squared(beams).sum(-1)) / instance.power
+    return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
 
 
 def matched_start(instance: Instance, links: Tensor) -> Tensor:
     """Each stream's unit-norm matched filter over ``links``, each BS then scaled to its budget."""
-    slots, local = instance.slots, local_channel(instance, links)
-    shape = slots.columns.shape[2:]
+    pattern, local = instance.pattern, local_channel(instance, links)
+    shape = pattern.columns.shape[2:]
     vectors = singular_vectors(local, instance.streams)
     beams = (vectors @ local.conj()).unflatten(-1, shape)
     strength = squared(beams).sum(-1)  # [B, K, S, C]
@@ -134,8 +134,8 @@ def matched_start(instance: Instance, links: Tensor) -> Tensor:
     # Among thousands of users two fingerprints agree by chance, so their scale is part of a result.
     prints = beams[:, :, 0] / positive(vectors[:, :, 0].abs().amax(-1))[..., None, None]
     shares = membership * _twin_shares(instance, prints.detach())[..., None, None] / norms
-    budgets = instance.power / positive(slots.total((shares * strength).sum(2)))
-    beams = beams * (shares * slots.spread(budgets)[:, :, None]).sqrt()[..., None]
+    budgets = instance.power / positive(pattern.total((shares * strength).sum(2)))
+    beams = beams * (shares * pattern.spread(budgets)[:, :, None]).sqrt()[..., None]
     return beams.transpose(2, 3).flatten(3)
 
 
@@ -145,7 +145,7 @@ def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:
     Equal shares put users with the same channel and weight on a saddle point that the iteration
     never leaves. Copies are found by a fingerprint: the beam's projection on a fixed vector.
     """
-    angles = (1 + instance.slots.columns).double().square()
+    angles = (1 + instance.pattern.columns).double().square()
     projection = (beams * torch.polar(2 + angles.sin(), angles)).sum((-2, -1))
     prints, order = (instance.weights.detach() * squared(projection)).sort(stable=True)
     opens = prints.diff(prepend=prints[:, :1] * 0) >= _TWIN_TOLERANCE * prints

@@ -7,9 +7,9 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.pattern import Pattern, positive, squared, sum_by_station
+from ..model.problem import Problem
 from ..qcqp.statement import RIDGE
-from ..slots import Slots, positive, squared, sum_by_station
 from ..support.checks import check_memory
 
 # A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
@@ -36,7 +36,7 @@ class Instance:
     """A problem with its candidates, free of units, in double precision, on one batch axis B.
 
     Attributes:
-        slots: Each user's candidate BSs. Figures for links are ``[B, K, C]`` over these.
+        pattern: Each user's candidate BSs. Figures for links are ``[B, K, C]`` over these.
         channel: ``[B, K, N, M]``, scaled so that the noise and the largest power budget are 1.
         power: ``[B, L]``, relative to the largest budget. 1 for a BS that cannot transmit.
         backhaul: ``[B, L]``, in bit/s/Hz.
@@ -53,7 +53,7 @@ class Instance:
             signal.
     """
 
-    slots: Slots
+    pattern: Pattern
     channel: Tensor
     power: Tensor
     backhaul: Tensor
@@ -99,30 +99,30 @@ class Instance:
         weights_in_play = weights * candidates.any(-1)
         weight_unit = positive(weights_in_play.detach().amax(-1))
 
-        slots = Slots.pack(problem.antennas, candidates, flat(problem.strength_db))
+        pattern = Pattern.pack(problem.antennas, candidates, flat(problem.strength_db))
         # Some four copies of the channel and of the padded beams, and 25 figures for each link.
-        links = slots.stations.numel() + weights.numel()
-        size = 64 * (channel.numel() + problem.streams * slots.columns.numel()) + 200 * links
+        links = pattern.stations.numel() + weights.numel()
+        size = 64 * (channel.numel() + problem.streams * pattern.columns.numel()) + 200 * links
         check_memory("the iteration", size, "give each user fewer candidates, or split the batch")
-        membership = torch.where(slots.candidates, membership.gather(-1, slots.stations), 1)
+        membership = torch.where(pattern.candidates, membership.gather(-1, pattern.stations), 1)
         amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
         _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())
         penalty = (1 - membership) / membership
         if isinstance(problem, Reduced):
-            penalty = penalty + RIDGE * (problem.ridges[slots.stations] - 1)
+            penalty = penalty + RIDGE * (problem.ridges[pattern.stations] - 1)
         error = problem.channel_error
         if error is not None:
             wanted = error.requires_grad or error.any()
             error = flat(error) * amplitude[..., None].square() if wanted else None
         return cls(
-            slots=slots,
+            pattern=pattern,
             channel=(channel * amplitude[..., None, None]).contiguous(),
             power=torch.where(candidates.any(1), power, 1),
             backhaul=backhaul,
             weights=weights_in_play / weight_unit[:, None],
             membership=membership,
             penalty=penalty,
-            backhaul_cost=membership / slots.spread(backhaul.clamp(min=LEAST_LIMIT)),
+            backhaul_cost=membership / pattern.spread(backhaul.clamp(min=LEAST_LIMIT)),
             power_unit=power_unit,
             weight_unit=weight_unit,
             dtype=problem.channel.dtype,
@@ -133,13 +133,15 @@ class Instance:
     def dense(self, beams: Tensor) -> Tensor:
         """``[B, K, C, S A]`` to ``[B, K, S, M]``."""
         apart = beams.unflatten(-1, (self.streams, -1)).transpose(2, 3).flatten(1, 2)
-        return self.slots.repeated(self.streams).to_antennas(apart).unflatten(1, (-1, self.streams))
+        return (
+            self.pattern.repeated(self.streams).to_antennas(apart).unflatten(1, (-1, self.streams))
+        )
 
     def packed(self, dense: Tensor) -> Tensor:
         """``[B, K S, M]`` to ``[B, K, C, S A]``, on the candidates alone."""
-        apart = self.slots.repeated(self.streams).from_antennas(dense)
+        apart = self.pattern.repeated(self.streams).from_antennas(dense)
         beams = apart.unflatten(1, (-1, self.streams)).transpose(2, 3).flatten(3)
-        return beams * self.slots.candidates[..., None]
+        return beams * self.pattern.candidates[..., None]
 
     def beamformers(self, beams: Tensor) -> Tensor:
         """Beams as a solution holds them: dense, and in the problem's unit and precision."""

@@ -8,9 +8,9 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 
 from ..config.fingerprint import describe, digest
+from ..model.problem import Problem
 from ..network.drop import Drop, adapted, knows_truth, true_problem
 from ..network.recorded import RecordedDrop
-from ..problem import Problem
 from ..support.checks import as_real, number, whole_number
 
 HeldOut = Literal["validation", "test"]

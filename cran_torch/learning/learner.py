@@ -13,11 +13,11 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from ..config.specs import complete
-from ..problem import Problem
+from ..model.problem import Problem
+from ..model.score import evaluate as recount
+from ..model.solution import Solution
 from ..schemes import Scheme
-from ..scoring import evaluate as recount
 from ..simulation import fair_weights
-from ..solution import Solution
 from ..support.checks import number, whole_number
 from ..support.errors import SolverError
 from ..support.modes import evaluating, seeded

@@ -8,12 +8,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ..delivery import back_off
+from ..model.delivery import back_off
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..network.drop import Drop
-from ..problem import Problem
 from ..simulation import fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
-from ..solution import Solution
 from ..support.modes import evaluating
 from .data import Drops, Stretch
 

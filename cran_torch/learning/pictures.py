@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
+from ..model.problem import Problem
 from ..network.drop import Drop
-from ..problem import Problem
 from ..report import plots
 from ..schemes import Scheme
 from ..support.modes import evaluating

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..problem import check_size
+from ..model.problem import check_size
 from ..support.checks import check_memory, decibels, number, whole_number
 from .area import Area, area_of
 from .drop import watts

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import as_real, require, whole_number
 
 

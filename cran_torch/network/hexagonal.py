@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import check_size
+from ..model.problem import check_size
 from ..support.checks import decibels, number, whole_number
 from . import geometry
 from .estimation import blurred, error_share

@@ -10,7 +10,7 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import decibels, number, whole_number
 from .cellfree import CellFreeNetwork
 from .drop import Drop, adapted, true_problem

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import Problem
+from ..model.problem import Problem
 from ..support.checks import by_station, whole_number
 from .drop import backhaul_limits, watts
 from .estimation import rayleigh

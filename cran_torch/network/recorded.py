@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-from ..slots import squared, sum_by_station
+from ..model.pattern import squared, sum_by_station
+from ..model.problem import Problem
 from ..support.checks import by_station, number, require, tiers_of, whole_number, whole_numbers
 from .drop import backhaul_limits
 from .estimation import error_share

@@ -33,7 +33,7 @@ def compiled(solver: Solver, data: Tensor) -> bool:
 def check(solver: Solver, qcqp: Qcqp) -> None:
     """Refuse a step of this structure if it is too large for the back end. No gain is read."""
     if solver == "cvxpylayers":
-        _layer().check(qcqp.slots)
+        _layer().check(qcqp.pattern)
     else:
         dual.check(qcqp, compiled(solver, qcqp.gains))
 
@@ -49,7 +49,7 @@ def solve(solver: Solver, qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor]:
 @cache
 def _jit_enabled() -> bool:
     """False under ``NUMBA_DISABLE_JIT=1``."""
-    from ..support.compiling import config
+    from ..kernels.compiling import config
 
     return not config.DISABLE_JIT
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..slots import Slots, squared, sum_by_station
+from ..model.pattern import Pattern, squared, sum_by_station
 
 # Added to every link's penalty. It makes the solution unique when A is rank deficient. It stays
 # below the power multiplier up to an SINR of 100 dB, and a smaller one would leave the beams'
@@ -25,7 +25,7 @@ class Qcqp:
     BS l.
 
     Attributes:
-        slots: The candidate pattern, which stays the same through a solve.
+        pattern: The candidate pattern, which stays the same through a solve.
         links: ``[B, K, C]``, the candidates still alive. Every other beam is zero.
         gains: ``[B, K, M]``, the rows x_k = u_kᴴ H_k.
         weights: ``[B, K]``, c_k = α_k ρ_k. It is zero for a user with no link.
@@ -37,7 +37,7 @@ class Qcqp:
         diagonal: ``[B, M]``, d ≥ 0: the price of noise that grows with an antenna's power.
     """
 
-    slots: Slots
+    pattern: Pattern
     links: Tensor
     gains: Tensor
     weights: Tensor
@@ -55,26 +55,26 @@ class Qcqp:
     def linear(self) -> Tensor:
         """b on the live links, ``[B, K, C, A]``."""
         rows = self.weights[..., None] * self.gains.conj()
-        return self.slots.from_antennas(rows) * self.links[..., None]
+        return self.pattern.from_antennas(rows) * self.links[..., None]
 
     def curvature(self) -> Tensor:
         """a, ``[B, L]``."""
         diagonal = (self.weights[..., None] * squared(self.gains)).sum(1)
         if self.diagonal is not None:
             diagonal = diagonal + self.diagonal
-        counts = torch.tensor(self.slots.antennas, device=diagonal.device)
-        return sum_by_station(diagonal, self.slots.antennas) / counts
+        counts = torch.tensor(self.pattern.antennas, device=diagonal.device)
+        return sum_by_station(diagonal, self.pattern.antennas) / counts
 
     def objective(self, beams: Tensor) -> Tensor:
         """The objective at ``beams``, ``[B]``."""
-        dense = self.slots.to_antennas(beams)
+        dense = self.pattern.to_antennas(beams)
         quadratic = (dense.conj() * (dense @ self.quadratic().mT)).real.sum((1, 2))
         linear = (self.linear().conj() * beams).real.sum((1, 2, 3))
-        penalty = self.penalty * self.slots.spread(self.curvature()) * squared(beams).sum(-1)
+        penalty = self.penalty * self.pattern.spread(self.curvature()) * squared(beams).sum(-1)
         return quadratic - 2 * linear + penalty.sum((1, 2))
 
     def usage(self, link_power: Tensor) -> Tensor:
         """The constraints' left sides at these ‖w_k^l‖², ``[B, 2L]``: power, then backhaul."""
         charged = link_power.sum(-1, keepdim=True) if self.whole_beam else link_power
-        power = self.power_cost * self.slots.total(link_power)
-        return torch.cat([power, self.slots.total(self.backhaul_cost * charged)], -1)
+        power = self.power_cost * self.pattern.total(link_power)
+        return torch.cat([power, self.pattern.total(self.backhaul_cost * charged)], -1)

@@ -12,8 +12,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
-from ..problem import Problem
-from ..solution import History
+from ..model.problem import Problem
+from ..model.solution import History
 from ..support.storage import StrPath, shown_as
 
 __all__ = ["add_figure", "add_history", "add_verbatim", "open_writer", "step_seconds"]

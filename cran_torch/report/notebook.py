@@ -4,8 +4,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..problem import Problem
-from ..solution import Solution
+from ..model.problem import Problem
+from ..model.solution import Solution
 from . import plots
 
 

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from ..problem import Problem
-from ..slots import sum_by_station
-from ..solution import Solution
+from ..model.pattern import sum_by_station
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..support.storage import StrPath, atomic
 
 __all__ = [

@@ -12,9 +12,9 @@ from ..iteration.scheme import Options, Scheme
 from ..iteration.starts import first_beams
 from ..iteration.state import LEAST_LIMIT, Instance, State
 from ..iteration.streams import as_users
-from ..problem import Problem
-from ..slots import antenna_owners, positive, squared, sum_by_station
-from ..solution import Solution
+from ..model.pattern import antenna_owners, positive, squared, sum_by_station
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..support.checks import decibels, number
 
 # With this many bits an antenna's noise is lost in rounding, so no more are spent.
@@ -101,7 +101,7 @@ class CompressedWMMSE(Scheme[CompressedState]):
         assert qcqp.diagonal is not None
         harm = (qcqp.weights[..., None] * squared(qcqp.gains)).sum(1) + qcqp.diagonal
         # The multipliers carry no gradient. This is their value under one budget for all BSs.
-        budget = (instance.power * (instance.slots.total(state.links.double()) > 0)).sum(-1)
+        budget = (instance.power * (instance.pattern.total(state.links.double()) > 0)).sum(-1)
         price = (qcqp.weights * squared(receivers).sum(-1)).sum(-1) / positive(budget)
         signal = antenna_power(instance, state.beams) / (1 + instance.distortion)
         cost = _shares(instance, signal * (harm + price[:, None]))
@@ -121,7 +121,7 @@ class CompressedWMMSE(Scheme[CompressedState]):
         power = antenna_power(instance, state.beams * state.links[..., None])
         amplitude = signal.sqrt().view(len(signal), *(1,) * (solution.beamformers.ndim - 2), -1)
         noise = power * distortion * signal * instance.power_unit[:, None]
-        spent = sum_by_station(state.bits * (power > 0), instance.slots.antennas)
+        spent = sum_by_station(state.bits * (power > 0), instance.pattern.antennas)
         return replace(
             solution,
             beamformers=solution.beamformers * amplitude.to(real),
@@ -139,7 +139,7 @@ class CompressedWMMSE(Scheme[CompressedState]):
 
 def _totals(instance: Instance, values: Tensor) -> Tensor:
     """For each antenna, the sum of ``values`` ``[B, M]`` over its BS."""
-    antennas = instance.slots.antennas
+    antennas = instance.pattern.antennas
     return sum_by_station(values, antennas)[:, antenna_owners(antennas, values.device)]
 
 
@@ -151,7 +151,7 @@ def _shares(instance: Instance, values: Tensor) -> Tensor:
 
 def _bits(instance: Instance, proportions: Tensor) -> Tensor:
     """Each BS's backhaul, split over its antennas in these proportions."""
-    antennas = instance.slots.antennas
+    antennas = instance.pattern.antennas
     limits = instance.backhaul.clamp(max=_MOST_BITS / _LEAST_SHARE * max(antennas))
     limits = limits[:, antenna_owners(antennas, limits.device)]
     return (limits * _shares(instance, proportions)).clamp(max=_MOST_BITS)

@@ -9,9 +9,9 @@ from ..clustering.simple import checked_clustering, membership_of
 from ..iteration import precoding
 from ..iteration.span import in_span
 from ..iteration.state import Instance
-from ..problem import Problem, check_problem
-from ..scoring import evaluate
-from ..solution import Solution
+from ..model.problem import Problem, check_problem
+from ..model.score import evaluate
+from ..model.solution import Solution
 from ..support.derivatives import eager
 
 

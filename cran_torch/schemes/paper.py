@@ -10,7 +10,7 @@ from ..iteration.noise import expected_floor
 from ..iteration.schedules import schedule, scheduled
 from ..iteration.scheme import Options, Scheme
 from ..iteration.state import State
-from ..rates import rate_of
+from ..model.rates import rate_of
 
 
 class WMMSE(Scheme[State]):

@@ -12,7 +12,7 @@ from ..iteration import pruning
 from ..iteration.schedules import schedule, scheduled
 from ..iteration.scheme import Options
 from ..iteration.state import State
-from ..slots import squared
+from ..model.pattern import squared
 from ..support.checks import number
 from .paper import DynamicWMMSE
 
@@ -86,12 +86,12 @@ class UnrolledWMMSE(DynamicWMMSE):
     def beamform(self, state: State, receivers: Tensor, mse_weights: Tensor) -> State:
         """Solve the QCQP, and carry each link's change of power further."""
         solved = super().beamform(state, receivers, mse_weights)
-        slots, power = state.instance.slots, squared(solved.beams).sum(-1)
+        pattern, power = state.instance.pattern, squared(solved.beams).sum(-1)
         change = (power + _LEAST_POWER) / (state.link_power + _LEAST_POWER)
         gain = change.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** scheduled(self.overshoot, state)
         # The solver may end a rounding error over a budget, and γ = 0 must leave that alone.
-        budget = state.instance.power.maximum(slots.total(power).detach())
-        gain = gain / slots.spread((slots.total(power * gain) / budget).clamp(min=1))
+        budget = state.instance.power.maximum(pattern.total(power).detach())
+        gain = gain / pattern.spread((pattern.total(power * gain) / budget).clamp(min=1))
         return solved.replace(beams=solved.beams * gain.sqrt()[..., None])
 
     def prune(self, state: State) -> State:

@@ -10,7 +10,7 @@ def warm_up(priced: bool = False, everything: bool = False) -> None:
     """
     import torch
 
-    from ..problem import Problem
+    from ..model.problem import Problem
     from . import WMMSE, DynamicWMMSE, PricedWMMSE
 
     def solve(scheme: type[torch.nn.Module], stations: int, backhaul: float | None = None) -> None:

@@ -12,10 +12,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..iteration.starts import random_start
+from ..model.problem import Problem
+from ..model.score import evaluate
+from ..model.solution import Solution
 from ..network.drop import Drop, adapted, true_problem
-from ..problem import Problem
-from ..scoring import evaluate
-from ..solution import Solution
 from ..support.checks import brief, check_memory, number, whole_number
 from ..support.errors import SolverError
 from ..support.modes import evaluating

@@ -6,7 +6,7 @@ A new scheme, clustering or network takes one line here. Configs then know it by
 from importlib import import_module
 from typing import Any
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 SCHEMES = {
     "NeuralWMMSE": "schemes.neural",
@@ -35,17 +35,17 @@ NETWORKS = {
     "Mixture": "network.mixture",
 }
 _OTHERS = {
-    "History": "solution",
-    "Problem": "problem",
+    "History": "model.solution",
+    "Problem": "model.problem",
     "Scheme": "iteration.scheme",
-    "Solution": "solution",
+    "Solution": "model.solution",
     "SolverError": "support.errors",
     "State": "iteration.state",
-    "air_rates": "rates",
-    "evaluate": "scoring",
+    "air_rates": "model.rates",
+    "evaluate": "model.score",
     "load_channels": "network.files",
-    "mmse_receivers": "rates",
-    "mse": "rates",
+    "mmse_receivers": "model.rates",
+    "mse": "model.rates",
     "plot": "report.notebook",
     "random_start": "iteration.starts",
     "simulate": "simulation",

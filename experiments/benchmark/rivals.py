@@ -44,10 +44,10 @@ def conic_step(statement: Qcqp) -> tuple[Tensor, float]:
     Only live links are variables. Each is scaled by its tighter constraint, and each user has a
     Cholesky factor of its part of A.
     """
-    slots = statement.slots
-    live = ((slots.columns < sum(slots.antennas)) & statement.links[..., None])[0].numpy()
+    pattern = statement.pattern
+    live = ((pattern.columns < sum(pattern.antennas)) & statement.links[..., None])[0].numpy()
     user, slot, _ = np.nonzero(live)
-    antenna, station = slots.columns[0].numpy()[live], slots.stations[0].numpy()[user, slot]
+    antenna, station = pattern.columns[0].numpy()[live], pattern.stations[0].numpy()[user, slot]
     costs = statement.power_cost[0].numpy()[station], statement.backhaul_cost[0].numpy()[user, slot]
     scale = np.maximum(*costs) ** -0.5
     quadratic = statement.quadratic()[0].numpy()

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 import cran_torch as ct
-from cran_torch.delivery import back_off
 from cran_torch.iteration.state import map_tensors
+from cran_torch.model.delivery import back_off
 
 SIZES = ((2, 3), (2, 4), (3, 3), (3, 4))
 _FINALISTS = 24
@@ -48,7 +48,7 @@ def exhaustive(case: ct.Problem, starts: int) -> float:
         state = scheme.init(copies(len(patterns)), start)
         for _ in range(25):
             state = scheme.step(state)
-        shares = state.instance.slots.to_stations(state.links).double()
+        shares = state.instance.pattern.to_stations(state.links).double()
         promise = back_off(state.rates, shares, state.instance.backhaul) @ case.weights
         top = promise.topk(_FINALISTS).indices
         found = scheme.finish(map_tensors(lambda values, top=top: values[top], state))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cran_torch import SolverError
-from cran_torch.delivery import back_off, deliver
+from cran_torch.model.delivery import back_off, deliver
 from tests.core.cases import close
 
 

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+from cran_torch.model.pattern import Pattern, squared
 from cran_torch.qcqp import Qcqp
-from cran_torch.slots import Slots, squared
 from tests.core.cases import gaussian
 
 INPUTS = ("gains", "weights", "power_cost", "backhaul_cost", "penalty")
@@ -20,11 +20,11 @@ def random_step(seed, samples=1, users=4, antennas=(3, 1, 2), whole_beam=False, 
 
     candidates = uniform(0, 1, *shape) < 0.8
     candidates[:, 0] = True
-    slots = Slots.pack(antennas, candidates, uniform(0, 1, *shape))
-    links = slots.candidates & (uniform(0, 1, *shape) < 0.85)
+    pattern = Pattern.pack(antennas, candidates, uniform(0, 1, *shape))
+    links = pattern.candidates & (uniform(0, 1, *shape) < 0.85)
     links[:, 0] = True
     return Qcqp(
-        slots=slots,
+        pattern=pattern,
         links=links,
         gains=torch.from_numpy(gaussian(rng, samples, users, sum(antennas))),
         weights=uniform(0.5, 2, samples, users) * links.any(-1),
@@ -41,20 +41,20 @@ def usage(step, beams):
 
 def plain_solution(step, sample):
     """The objective, the ``[K, M]`` beams and the ``[2L]`` multipliers."""
-    slots = step.slots
+    pattern = step.pattern
     links, backhaul_cost, penalty = (
-        slots.to_stations(values)[sample].numpy()
+        pattern.to_stations(values)[sample].numpy()
         for values in (step.links, step.backhaul_cost, step.penalty)
     )
     gains, weights = step.gains[sample].numpy(), step.weights[sample].numpy()
-    owner = np.repeat(np.arange(len(slots.antennas)), slots.antennas)
+    owner = np.repeat(np.arange(len(pattern.antennas)), pattern.antennas)
     diagonal = weights @ abs(gains) ** 2
     beams = cp.Variable(gains.shape, complex=True)
     received = gains @ beams.T
     objective = cp.sum_squares(np.diag(weights**0.5) @ received)
     objective -= 2 * weights @ cp.real(cp.diag(received))
     power, backhaul = [], []
-    for station in range(len(slots.antennas)):
+    for station in range(len(pattern.antennas)):
         own = beams[:, owner == station]
         loading = penalty[:, station] * diagonal[owner == station].mean()
         objective += cp.sum_squares(np.diag(loading**0.5) @ own)

@@ -7,11 +7,11 @@ import cvxpy as cp
 import pytest
 import torch
 
+from cran_torch.model.pattern import Pattern
 from cran_torch.qcqp import layer
 from cran_torch.qcqp.layer import program as layer_program
 from cran_torch.qcqp.layer.cache import Cache, layer_bytes
-from cran_torch.qcqp.layer.pattern import Pattern
-from cran_torch.slots import Slots
+from cran_torch.qcqp.layer.sparsity import Sparsity
 from tests.core.cases import close
 from tests.layer.steps import random_step
 
@@ -39,17 +39,21 @@ def test_one_layer_serves_any_links_and_slot_order(built):
     step = random_step(1)
     layer.prepare(step)
     assert len(built) == 1
-    expected = step.slots.to_antennas(layer.solve(step)[0])
+    expected = step.pattern.to_antennas(layer.solve(step)[0])
 
-    old = step.slots
+    old = step.pattern
     rank = old.to_stations(torch.arange(3.0).expand(old.stations.shape))
-    slots = Slots.pack(old.antennas, old.to_stations(old.candidates), rank)
-    assert not torch.equal(slots.stations, old.stations)
+    pattern = Pattern.pack(old.antennas, old.to_stations(old.candidates), rank)
+    assert not torch.equal(pattern.stations, old.stations)
     moved = {
-        name: old.to_stations(getattr(step, name)).gather(-1, slots.stations)
+        name: old.to_stations(getattr(step, name)).gather(-1, pattern.stations)
         for name in ("links", "backhaul_cost", "penalty")
     }
-    close(slots.to_antennas(layer.solve(replace(step, slots=slots, **moved))[0]), expected, 1e-12)
+    close(
+        pattern.to_antennas(layer.solve(replace(step, pattern=pattern, **moved))[0]),
+        expected,
+        1e-12,
+    )
     layer.solve(replace(step, links=step.links & (old.stations != 0)))
     assert len(built) == 1
     layer.solve(replace(step, whole_beam=True))
@@ -98,8 +102,10 @@ def test_two_threads_share_the_layers(built):
 
 
 def test_the_sparse_compilation_equals_cvxpys_own(monkeypatch):
-    slots = random_step(1).slots
-    pattern = Pattern.of(slots.antennas, slots.to_stations(slots.candidates)[0], whole_beam=True)
+    pattern = random_step(1).pattern
+    pattern = Sparsity.of(
+        pattern.antennas, pattern.to_stations(pattern.candidates)[0], whole_beam=True
+    )
     sparse = layer_program.Program.build(pattern).layer
     monkeypatch.setattr(layer_program, "_SparseProblem", cp.Problem)
     plain = layer_program.Program.build(pattern).layer

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import cran_torch as ct
+from cran_torch.model.pattern import Pattern
 from cran_torch.qcqp import Qcqp, layer
 from cran_torch.qcqp.layer import passes as layer_passes
-from cran_torch.qcqp.layer.pattern import Pattern, nonzeros
 from cran_torch.qcqp.layer.program import clarabel, scs
-from cran_torch.slots import Slots
+from cran_torch.qcqp.layer.sparsity import Sparsity, nonzeros
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import close
 from tests.layer.steps import random_step, usage
@@ -24,20 +24,20 @@ REFUSAL = r'would need about [\d,.]+ GB.*12 GB: use solver="dual"'
 def uniform_slots(cells, candidates, samples=1):
     """Every user has that many 4-antenna BSs, which is the worst case of the paper's network."""
     mask = (torch.arange(4 * cells) < candidates).expand(samples, 30 * cells, -1)
-    return Slots.pack((4,) * 4 * cells, mask, mask.double())
+    return Pattern.pack((4,) * 4 * cells, mask, mask.double())
 
 
 @pytest.fixture
 def no_building(monkeypatch):
-    monkeypatch.setattr(Pattern, "of", lambda *_: pytest.fail("a layer was built"))
+    monkeypatch.setattr(Sparsity, "of", lambda *_: pytest.fail("a layer was built"))
 
 
 @pytest.mark.usefixtures("no_building")
 def test_size_limit():
     layer.check(uniform_slots(cells=7, candidates=8))
-    for slots in (uniform_slots(61, 8), uniform_slots(19, 76), uniform_slots(7, 8, samples=500)):
+    for pattern in (uniform_slots(61, 8), uniform_slots(19, 76), uniform_slots(7, 8, samples=500)):
         with pytest.raises(TooLargeError, match=REFUSAL):
-            layer.check(slots)
+            layer.check(pattern)
 
 
 @pytest.mark.usefixtures("no_building")
@@ -50,22 +50,22 @@ def test_a_scheme_refuses_before_its_first_step():
 @pytest.mark.usefixtures("no_building")
 @pytest.mark.parametrize("action", [layer.prepare, layer.solve])
 def test_whole_beams_count_once_for_each_bs(action):
-    slots = uniform_slots(cells=7, candidates=12)
-    layer.check(slots)
-    ones = torch.ones(slots.stations.shape, dtype=torch.float64)
+    pattern = uniform_slots(cells=7, candidates=12)
+    layer.check(pattern)
+    ones = torch.ones(pattern.stations.shape, dtype=torch.float64)
     gains = torch.ones(1, 210, 112, dtype=torch.complex128)
     power_cost = torch.ones(1, 28, dtype=torch.float64)
     with pytest.raises(TooLargeError, match=REFUSAL):
-        action(Qcqp(slots, slots.candidates, gains, ones[..., 0], power_cost, ones, ones, True))
+        action(Qcqp(pattern, pattern.candidates, gains, ones[..., 0], power_cost, ones, ones, True))
 
 
 @pytest.mark.parametrize("whole_beam", [False, True])
 def test_the_size_estimate_counts_what_is_built(whole_beam):
-    slots = random_step(0, users=7).slots
-    mask = slots.to_stations(slots.candidates)[0]
-    pattern = Pattern.of(slots.antennas, mask, whole_beam)
+    pattern = random_step(0, users=7).pattern
+    mask = pattern.to_stations(pattern.candidates)[0]
+    pattern = Sparsity.of(pattern.antennas, mask, whole_beam)
     built = sum(len(rows.row) for rows in (pattern.objective_rows, *pattern.constraint_rows))
-    assert nonzeros(slots.antennas, mask, whole_beam) == built
+    assert nonzeros(pattern.antennas, mask, whole_beam) == built
 
 
 def spoil(monkeypatch, change, methods=("Clarabel", "SCS")):

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from cran_torch.iteration.state import map_tensors
+from cran_torch.model.pattern import Pattern, squared
 from cran_torch.qcqp import Qcqp, layer
-from cran_torch.slots import Slots, squared
 from tests.core.cases import close
 from tests.layer.steps import INPUTS, plain_solution, random_step, usage
 
@@ -32,7 +32,7 @@ def full_step(gains, weights, antennas, power_cost, backhaul_cost=0.0):
     links = torch.ones(1, len(gains), len(antennas), dtype=torch.bool)
     zeros = torch.zeros(links.shape, dtype=torch.float64)
     return Qcqp(
-        slots=Slots.pack(antennas, links, zeros),
+        pattern=Pattern.pack(antennas, links, zeros),
         links=links,
         gains=torch.tensor(np.array([gains]), dtype=torch.complex128),
         weights=torch.tensor(np.array([weights]), dtype=torch.float64),
@@ -51,13 +51,13 @@ def test_equals_a_plain_complex_statement(whole_beam, soft):
     beams, multipliers = layer.solve(step)
     assert beams.dtype == torch.complex128
     assert (beams[~step.links] == 0).all()
-    assert (beams[step.slots.columns == sum(step.slots.antennas)] == 0).all()
+    assert (beams[step.pattern.columns == sum(step.pattern.antennas)] == 0).all()
     assert usage(step, beams).max() <= 1 + 1e-14
     assert (multipliers.view(3, 2, -1).amax((0, 2)) > 0.01).all(), "both kinds of limit bind"
     for sample in range(3):
         objective, plain_beams, plain_multipliers = plain_solution(step, sample)
         close(step.objective(beams)[sample], objective, 1e-7)
-        close(step.slots.to_antennas(beams)[sample], plain_beams, 2e-4)
+        close(step.pattern.to_antennas(beams)[sample], plain_beams, 2e-4)
         close(multipliers[sample], plain_multipliers, 1e-3)
 
 
@@ -135,8 +135,8 @@ def test_a_sample_with_nothing_to_send_gets_zeros(lacks, silent):
     step, heard = random_step(1, samples=2), ~torch.tensor(silent)
     expected = layer.solve(step)[0] * heard[:, None, None, None]
     if lacks == "candidates":
-        slots = replace(step.slots, candidates=step.slots.candidates & heard[:, None, None])
-        step, lacks = replace(step, slots=slots), "links"
+        pattern = replace(step.pattern, candidates=step.pattern.candidates & heard[:, None, None])
+        step, lacks = replace(step, pattern=pattern), "links"
     values = getattr(step, lacks)
     step = tracked(replace(step, **{lacks: values * heard.view(2, *[1] * (values.ndim - 1))}))
     layer.prepare(step)

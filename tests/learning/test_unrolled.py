@@ -42,7 +42,7 @@ def test_overshoot_carries_the_change_of_power_further():
 
     (before, solved), (_, past) = powers(0), powers(0.5)
     expected = solved * np.clip(solved / before, 1e-3, 1e3) ** 0.5
-    stations = ct.UnrolledWMMSE().init(PROBLEM).instance.slots.stations.numpy()
+    stations = ct.UnrolledWMMSE().init(PROBLEM).instance.pattern.stations.numpy()
     for station, budget in enumerate(PROBLEM.power / PROBLEM.power.max()):
         own = stations == station
         expected[own] *= min(1, budget.item() / expected[own].sum())

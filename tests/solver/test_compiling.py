@@ -12,14 +12,14 @@ import pytest
 from numba import config
 from numba.core import caching
 
-from cran_torch.support import compiling
+from cran_torch.kernels import compiling
 
 SOURCES = {
     "__init__": "",
     "constants": "SCALE = 2",
-    "inner": "from cran_torch.support.compiling import leaf\nfrom .constants import SCALE\n"
+    "inner": "from cran_torch.kernels.compiling import leaf\nfrom .constants import SCALE\n"
     "@leaf\ndef scaled(x):\n    return SCALE * x",
-    "outer": "from cran_torch.support.compiling import kernel\nfrom .inner import scaled\n"
+    "outer": "from cran_torch.kernels.compiling import kernel\nfrom .inner import scaled\n"
     "@kernel\ndef run(x):\n    return scaled(x) + 1",
 }
 

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import forward_ad, functional
 
 import cran_torch as ct
-from cran_torch.delivery import deliver
+from cran_torch.model.delivery import deliver
 from cran_torch.support.derivatives import first_order
 from tests.core.cases import SOLVERS, close, random_problem
 

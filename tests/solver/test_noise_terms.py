@@ -34,7 +34,7 @@ def test_a_diagonal_acts_as_users_who_each_hear_one_antenna(solver, size):
 def test_the_gradient_in_the_diagonal_equals_finite_differences(solver):
     step, rng = random_step(1, samples=2, soft=True), np.random.default_rng(0)
     diagonal, direction = torch.from_numpy(rng.uniform(0.1, 2, (2, 2, 6)))
-    probe = torch.from_numpy(gaussian(rng, *step.slots.columns.shape))
+    probe = torch.from_numpy(gaussian(rng, *step.pattern.columns.shape))
 
     def loss(values):
         return (solved(solver, replace(step, diagonal=values)) * probe).real.sum()
@@ -45,15 +45,15 @@ def test_the_gradient_in_the_diagonal_equals_finite_differences(solver):
 
 
 def test_the_compiled_receivers_add_the_floor_as_the_formula_does():
-    slots, rng = random_step(0, samples=2, users=11).slots, np.random.default_rng(0)
+    pattern, rng = random_step(0, samples=2, users=11).pattern, np.random.default_rng(0)
     channel, beams, root, probe = (
         torch.from_numpy(gaussian(rng, *shape)).requires_grad_()
-        for shape in ((2, 11, 2, 6), slots.columns.shape, (2, 11, 2, 2), (2, 11, 2))
+        for shape in ((2, 11, 2, 6), pattern.columns.shape, (2, 11, 2, 2), (2, 11, 2))
     )
     results = []
     for compiled in (True, False):
-        live = beams * slots.candidates[..., None]
-        filters, sinr = receive(channel, live, slots, compiled, root @ root.mH)
+        live = beams * pattern.candidates[..., None]
+        filters, sinr = receive(channel, live, pattern, compiled, root @ root.mH)
         loss = (filters * probe).real.sum() + sinr.log1p().sum()
         results.append((filters, sinr, *torch.autograd.grad(loss, (channel, beams, root))))
     for ours, plain in zip(*results, strict=True):

@@ -8,9 +8,9 @@ import torch
 
 import cran_torch as ct
 from cran_torch import qcqp
+from cran_torch.kernels import threads
 from cran_torch.qcqp.dual import compiled_engine, torch_engine, torch_routes
 from cran_torch.qcqp.dual.routes import choice
-from cran_torch.support import threads
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
 from tests.layer.steps import INPUTS, plain_solution, random_step
@@ -95,7 +95,7 @@ def test_a_route_agrees_with_the_general_one_on_hard_inputs(force, solver, route
 def test_the_users_dimension_takes_any_links_and_costs(force, solver, whole_beam, soft):
     """Ten links and eleven users pass a lane value's eight."""
     step = random_step(1, 2, 11, (3, 1, 2, 4, 2) * 2, whole_beam, soft)
-    probe = torch.from_numpy(gaussian(np.random.default_rng(0), *step.slots.columns.shape))
+    probe = torch.from_numpy(gaussian(np.random.default_rng(0), *step.pattern.columns.shape))
     results = []
     for name, back_end in (("separate", "dual"), ("pooled", solver)):
         force(name)

@@ -21,7 +21,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...slots import Slots
+from ...model.pattern import Pattern
 from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
 from ..statement import Qcqp
@@ -39,10 +39,10 @@ def check(qcqp: Qcqp, compiled: bool) -> None:
 def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tuple[Tensor, Tensor]:
     """The optimal beams and multipliers, searching from the multipliers ``warm``."""
     if warm is None:
-        warm = qcqp.weights.new_zeros(len(qcqp.links), 2 * len(qcqp.slots.antennas))
+        warm = qcqp.weights.new_zeros(len(qcqp.links), 2 * len(qcqp.pattern.antennas))
     inputs = (getattr(qcqp, name) for name in _INPUTS)
     engine = compiled_engine if compiled else torch_engine
-    return _Step.apply(engine, qcqp.slots, qcqp.links, qcqp.whole_beam, warm, *inputs)
+    return _Step.apply(engine, qcqp.pattern, qcqp.links, qcqp.whole_beam, warm, *inputs)
 
 
 class _Step(FirstOrder):
@@ -50,13 +50,15 @@ class _Step(FirstOrder):
     def forward(
         ctx: Any,
         engine: Any,
-        slots: Slots,
+        pattern: Pattern,
         links: Tensor,
         whole_beam: bool,
         warm: Tensor,
         *inputs: Any,
     ) -> tuple[Tensor, Tensor]:
-        qcqp = Qcqp(slots, links, whole_beam=whole_beam, **dict(zip(_INPUTS, inputs, strict=True)))
+        qcqp = Qcqp(
+            pattern, links, whole_beam=whole_beam, **dict(zip(_INPUTS, inputs, strict=True))
+        )
         beams, multipliers, residuals = engine.solve(qcqp, warm)
         worst = float(residuals.max())
         if not worst <= ROUGH_TOLERANCE:
@@ -64,7 +66,7 @@ class _Step(FirstOrder):
                 f"the dual solver stopped with a constraint off its limit by {worst:.1e}; check "
                 "that power and noise are in the same linear unit, with SNRs up to about 100 dB"
             )
-        ctx.engine, ctx.slots, ctx.whole_beam = engine, slots, whole_beam
+        ctx.engine, ctx.pattern, ctx.whole_beam = engine, pattern, whole_beam
         ctx.save_for_backward(multipliers, links, *inputs)
         ctx.mark_non_differentiable(multipliers)
         return beams, multipliers
@@ -73,8 +75,8 @@ class _Step(FirstOrder):
     def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
         multipliers, links, *inputs = ctx.saved_tensors
         named = dict(zip(_INPUTS, inputs, strict=True))
-        qcqp = Qcqp(ctx.slots, links, whole_beam=ctx.whole_beam, **named)
+        qcqp = Qcqp(ctx.pattern, links, whole_beam=ctx.whole_beam, **named)
         *others, to_penalty, to_diagonal = ctx.engine.gradients(qcqp, multipliers, cotangents[0])
         penalty, diagonal = ctx.needs_input_grad[-2:]
-        to_penalty = to_penalty * ctx.slots.spread(qcqp.curvature()) if penalty else None
+        to_penalty = to_penalty * ctx.pattern.spread(qcqp.curvature()) if penalty else None
         return *(None,) * 5, *others, to_penalty, to_diagonal if diagonal else None

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import allocating, routine
-from ...support.lanes import buffer, load, scaled, splat, store
+from ...kernels.compiling import allocating, routine
+from ...kernels.lanes import buffer, load, scaled, splat, store
 from .blocks import Batch, exchange, pack
 from .lagrangian import add_prices, usage
 from .newton import bounded_step, solve_free

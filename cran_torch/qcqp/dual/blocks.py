@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import allocating, routine
-from ...support.lanes import WIDTH, buffer, dot, get, inner, load, put, splat, summed, tiles
+from ...kernels.compiling import allocating, routine
+from ...kernels.lanes import WIDTH, buffer, dot, get, inner, load, put, splat, summed, tiles
 from .settings import FAINTEST
 
 # A ``Qcqp`` as arrays, in the order that :func:`pack` reads them. An absent diagonal is empty.
@@ -17,7 +17,7 @@ Batch = tuple[Any, ...]
 class Blocks(NamedTuple):
     """The j-th links of a block's users share a tier of rows, as wide as the widest of them.
 
-    Q counts such tiers over all blocks. Padding has slot -1, no cost, and an identity matrix. The
+    Q counts such tiers over all blocks. Padding is at -1, with no cost and an identity matrix. The
     J users with a weight make A = Gᴴ G + diag(d), where G has the rows √c_j x_j.
     """
 
@@ -26,7 +26,7 @@ class Blocks(NamedTuple):
     roots: NDArray  # lanes [blocks], √c
     tiers: NDArray  # [blocks + 1], each block's first tier
     rows: NDArray  # [Q + 1], each tier's first row
-    slots: NDArray  # [Q, WIDTH]
+    positions: NDArray  # [Q, WIDTH]
     stations: NDArray  # [Q, WIDTH]
     power_cost: NDArray  # lanes [Q]
     backhaul_cost: NDArray  # lanes [Q]
@@ -74,19 +74,22 @@ def _arrange(
     members, tiers = np.zeros((blocks, WIDTH), np.int64), np.zeros(blocks + 1, np.int64)
     for block in range(blocks):
         tiers[block + 1] = tiers[block] + counts[pool[block * WIDTH]]
-    rows, slots = np.zeros(tiers[blocks] + 1, np.int64), np.zeros((tiers[blocks], WIDTH), np.int64)
+    rows, positions = (
+        np.zeros(tiers[blocks] + 1, np.int64),
+        np.zeros((tiers[blocks], WIDTH), np.int64),
+    )
     for block in range(blocks):
         for q in range(tiers[block], tiers[block + 1]):
             widest = 0
             for lane in range(WIDTH):
-                slots[q, lane] = -1
+                positions[q, lane] = -1
                 if block * WIDTH + lane < live:
                     k = members[block, lane] = pool[block * WIDTH + lane]
                     if q - tiers[block] < counts[k]:
-                        c = slots[q, lane] = order[k, q - tiers[block]]
+                        c = positions[q, lane] = order[k, q - tiers[block]]
                         widest = max(widest, first[stations[k, c] + 1] - first[stations[k, c]])
             rows[q + 1] = rows[q] + widest
-    return members, tiers, rows, slots
+    return members, tiers, rows, positions
 
 
 @allocating
@@ -96,7 +99,7 @@ def pack(batch: Batch, b: int) -> Blocks:
         first, stations, links, gains, weights, power_cost, backhaul_cost, penalty, diagonal,
         whole_beam, ridge,
     ) = batch  # fmt: skip
-    users, tiers, rows, slots = _arrange(first, stations[b], links[b])
+    users, tiers, rows, positions = _arrange(first, stations[b], links[b])
     transmit, places, pool = first[-1], np.zeros(weights.shape[1], np.int64), 0
     for k in range(len(places)):
         places[k] = pool if weights[b, k] > 0 else 0
@@ -116,17 +119,17 @@ def pack(batch: Batch, b: int) -> Blocks:
             trace += diagonal[b, m]
         curvature[station] = trace / (first[station + 1] - first[station])
 
-    ranks, serving = np.zeros(users.shape, np.int64), np.zeros(slots.shape, np.int64)
-    roots, power, backhaul = buffer(len(users)), buffer(len(slots)), buffer(len(slots))
+    ranks, serving = np.zeros(users.shape, np.int64), np.zeros(positions.shape, np.int64)
+    roots, power, backhaul = buffer(len(users)), buffer(len(positions)), buffer(len(positions))
     loading, linear = buffer(rows[-1]), buffer(rows[-1])
     antennas = np.zeros((rows[-1], WIDTH), np.int64)
     for block in range(len(users)):
         for lane in range(WIDTH):
             k = users[block, lane]
             ranks[block, lane], root = places[k], math.sqrt(weights[b, k])
-            put(roots, block, lane, root if slots[tiers[block], lane] >= 0 else 0.0)
+            put(roots, block, lane, root if positions[tiers[block], lane] >= 0 else 0.0)
             for q in range(tiers[block], tiers[block + 1]):
-                c, m, end, level = slots[q, lane], 0, 0, 1.0
+                c, m, end, level = positions[q, lane], 0, 0, 1.0
                 if c >= 0:
                     station = serving[q, lane] = stations[b, k, c]
                     m, end = first[station], first[station + 1]
@@ -142,7 +145,7 @@ def pack(batch: Batch, b: int) -> Blocks:
                         put(linear, row, lane, weights[b, k] * gains[b, k, m].conjugate())
                     m += 1
     return Blocks(
-        users, ranks, roots, tiers, rows, slots, serving, power, backhaul, antennas, loading,
+        users, ranks, roots, tiers, rows, positions, serving, power, backhaul, antennas, loading,
         linear, heard, first, pool, whole_beam,
     )  # fmt: skip
 
@@ -159,11 +162,11 @@ def product(heard: NDArray, depth: int, one: int, other: int) -> complex:
 @routine
 def exchange(blocks: Blocks, packed: NDArray, beams: NDArray, inward: bool) -> None:
     """Copy ``[K, C, A]`` beams into their rows if ``inward``, and back out if not."""
-    users, tiers, rows, slots = blocks.users, blocks.tiers, blocks.rows, blocks.slots
+    users, tiers, rows, positions = blocks.users, blocks.tiers, blocks.rows, blocks.positions
     for block in range(len(users)):
         for q in range(tiers[block], tiers[block + 1]):
             for lane in range(WIDTH):
-                k, c = users[block, lane], slots[q, lane]
+                k, c = users[block, lane], positions[q, lane]
                 for a in range(rows[q + 1] - rows[q] if c >= 0 else 0):
                     if inward:
                         put(packed, rows[q] + a, lane, beams[k, c, a])

@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...support.arrays import array
+from ...kernels.arrays import array
+from ...kernels.threads import share
 from ...support.checks import MEMORY_LIMIT_GIB
-from ...support.threads import share
 from ..statement import RIDGE, Qcqp
 from .limits import check_size
 
@@ -24,7 +24,7 @@ def choose(qcqp: Qcqp) -> NDArray:
 
 def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The beams, the multipliers and each sample's residual."""
-    beams = np.zeros(qcqp.slots.columns.shape, complex)
+    beams = np.zeros(qcqp.pattern.columns.shape, complex)
     multipliers, residuals = array(warm).copy(), np.zeros(len(warm))
     _run("solve", _batch(qcqp), (multipliers, beams, residuals), residuals)
     return torch.from_numpy(beams), torch.from_numpy(multipliers), torch.from_numpy(residuals)
@@ -74,9 +74,9 @@ def _module(name: str) -> Any:
 
 
 def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
-    first = np.array([0, *accumulate(qcqp.slots.antennas)], np.int64)
+    first = np.array([0, *accumulate(qcqp.pattern.antennas)], np.int64)
     tensors = (
-        qcqp.slots.stations,
+        qcqp.pattern.stations,
         qcqp.links,
         qcqp.gains,
         qcqp.weights,

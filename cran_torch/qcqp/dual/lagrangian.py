@@ -2,8 +2,8 @@
 
 from numpy.typing import NDArray
 
-from ...support.compiling import routine
-from ...support.lanes import WIDTH, dot, get, inner, load, put, real_in, scaled, splat, store, tiles
+from ...kernels.compiling import routine
+from ...kernels.lanes import WIDTH, dot, get, inner, load, put, real_in, scaled, splat, store, tiles
 from .blocks import Blocks
 
 
@@ -54,7 +54,7 @@ def usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> None:
 def links_of(blocks: Blocks, block: int, lane: int) -> int:
     """The number of links of one user."""
     end = blocks.tiers[block + 1]
-    while end > blocks.tiers[block] and blocks.slots[end - 1, lane] < 0:
+    while end > blocks.tiers[block] and blocks.positions[end - 1, lane] < 0:
         end -= 1
     return end - blocks.tiers[block]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import routine, summing
+from ...kernels.compiling import routine, summing
 from .room import Room
 from .settings import DAMPING, NEGLIGIBLE, PIVOTS
 

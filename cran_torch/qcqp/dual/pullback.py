@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import kernel, routine
-from ...support.lanes import (
+from ...kernels.compiling import kernel, routine
+from ...kernels.lanes import (
     WIDTH,
     buffer,
     dot,

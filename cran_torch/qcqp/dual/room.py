@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import allocating
+from ...kernels.compiling import allocating
 
 
 class Room(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...slots import Slots, antenna_owners, squared
+from ...model.pattern import Pattern, antenna_owners, squared
 from ..statement import RIDGE, Qcqp
 from . import settings
 from .torch_routes import choose
@@ -21,11 +21,14 @@ class _Packing:
         order = qcqp.links[:, users].argsort(descending=True, stable=True)
         samples = torch.arange(len(counts), device=counts.device)[:, None, None]
         self.place = place = (samples, users[:, None], order[..., : max(1, int(counts.max()))])
-        self.shape, slots = qcqp.slots.columns.shape, qcqp.slots
+        self.shape, pattern = qcqp.pattern.columns.shape, qcqp.pattern
         self.qcqp = replace(
             qcqp,
-            slots=Slots(
-                slots.antennas, slots.stations[place], slots.candidates[place], slots.columns[place]
+            pattern=Pattern(
+                pattern.antennas,
+                pattern.stations[place],
+                pattern.candidates[place],
+                pattern.columns[place],
             ),
             links=qcqp.links[place],
             gains=qcqp.gains[:, users],
@@ -80,15 +83,17 @@ def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
     """Of the gains, the weights, the two costs, the penalty over a_l, and the diagonal."""
     beams, vectors, shifts = _adjoint(qcqp, multipliers, cotangent * qcqp.links[..., None])
-    slots, count = qcqp.slots, len(qcqp.slots.antennas)
+    pattern, count = qcqp.pattern, len(qcqp.pattern.antennas)
     mixed, power = (vectors.conj() * beams).real.sum(-1), squared(beams).sum(-1)
     to_gains, to_weights, to_diagonal = _objective_gradients(qcqp, beams, vectors, mixed)
-    to_power = -multipliers[:, :count] * slots.total(mixed) - shifts[:, :count] * slots.total(power)
+    to_power = -multipliers[:, :count] * pattern.total(mixed) - shifts[:, :count] * pattern.total(
+        power
+    )
     to_penalty = -mixed
     if qcqp.whole_beam:
         mixed, power = mixed.sum(-1, keepdim=True), power.sum(-1, keepdim=True)
-    to_backhaul = -slots.spread(multipliers[:, count:]) * mixed
-    to_backhaul -= slots.spread(shifts[:, count:]) * power
+    to_backhaul = -pattern.spread(multipliers[:, count:]) * mixed
+    to_backhaul -= pattern.spread(shifts[:, count:]) * power
     return to_gains, to_weights, to_power, to_backhaul * qcqp.links, to_penalty, to_diagonal
 
 
@@ -100,11 +105,13 @@ def _objective_gradients(
     The terms in A are −Σ_j c_j x_j S x_jᴴ, with S = Σ_k w_k v_kᴴ and the penalty on its diagonal.
     """
     pool = qcqp.links.any(-1).any(0).nonzero()[:, 0]
-    slots, gains = qcqp.slots.of_users(pool), qcqp.gains.index_select(1, pool)
-    dense = slots.to_antennas(vectors.index_select(1, pool).conj())
-    outer = slots.to_antennas(beams.index_select(1, pool)).mT @ dense
-    loading = qcqp.slots.total((qcqp.penalty + RIDGE) * mixed) / mixed.new_tensor(slots.antennas)
-    outer.diagonal(dim1=1, dim2=2).add_(loading[:, antenna_owners(slots.antennas, dense.device)])
+    pattern, gains = qcqp.pattern.of_users(pool), qcqp.gains.index_select(1, pool)
+    dense = pattern.to_antennas(vectors.index_select(1, pool).conj())
+    outer = pattern.to_antennas(beams.index_select(1, pool)).mT @ dense
+    loading = qcqp.pattern.total((qcqp.penalty + RIDGE) * mixed) / mixed.new_tensor(
+        pattern.antennas
+    )
+    outer.diagonal(dim1=1, dim2=2).add_(loading[:, antenna_owners(pattern.antennas, dense.device)])
     pulled = gains @ (outer + outer.mH)
     to_gains = qcqp.weights[:, pool, None] * (dense - pulled)
     to_weights = (gains.conj() * dense.sub(pulled, alpha=0.5)).sum(-1).real

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...slots import antenna_owners, squared
+from ...model.pattern import antenna_owners, squared
 from ..statement import RIDGE, Qcqp
 from .limits import check_size
 from .settings import FAINTEST, NARROW
@@ -17,17 +17,17 @@ _ROUNDS = 3
 
 def choose(qcqp: Qcqp) -> type["Lagrangian"]:
     """The cheapest route that suits the whole batch, if it fits in memory."""
-    samples, users, slots, width = qcqp.slots.columns.shape
-    size, transmit, count = slots * width, qcqp.gains.shape[-1], len(qcqp.slots.antennas)
+    samples, users, pattern, width = qcqp.pattern.columns.shape
+    size, transmit, count = pattern * width, qcqp.gains.shape[-1], len(qcqp.pattern.antennas)
     route: type[Lagrangian] = Separate
     cost, entries = (
         users * size**3 / 4,
-        transmit**2 + users * (4 * size**2 + 2 * size * slots + 8 * slots**2),
+        transmit**2 + users * (4 * size**2 + 2 * size * pattern + 8 * pattern**2),
     )
     if _alike(qcqp) and transmit**3 + users * transmit**2 < 8 * cost:
         route, cost, entries = Shared, transmit**3, 6 * transmit**2
-    if size > max(NARROW, users) and users**3 * (size + slots + users / 4) < cost:
-        route, entries = Pooled, users * (3 * users * (size + users + slots) + 8 * slots**2)
+    if size > max(NARROW, users) and users**3 * (size + pattern + users / 4) < cost:
+        route, entries = Pooled, users * (3 * users * (size + users + pattern) + 8 * pattern**2)
     check_size(16 * samples * (entries + 8 * users * transmit + 8 * count**2))
     return route
 
@@ -36,23 +36,23 @@ def _alike(qcqp: Qcqp) -> bool:
     """Whether in each sample the users with a link have the same ones, at the same price."""
     if (qcqp.backhaul_cost * qcqp.links).any():
         return False
-    loading = qcqp.slots.to_stations((qcqp.penalty + RIDGE) * qcqp.links)
+    loading = qcqp.pattern.to_stations((qcqp.penalty + RIDGE) * qcqp.links)
     return bool(((loading == loading.amax(1, keepdim=True)).all(-1) | ~qcqp.links.any(-1)).all())
 
 
 class Lagrangian(ABC):
-    """Each user's part of the QCQP, padded to C slots of A antennas."""
+    """Each user's part of the QCQP, padded to C links of A antennas."""
 
     def __init__(self, qcqp: Qcqp) -> None:
-        self.qcqp, slots = qcqp, qcqp.slots
+        self.qcqp, pattern = qcqp, qcqp.pattern
         self.linear = qcqp.linear()
-        curvature = slots.spread(qcqp.curvature())
+        curvature = pattern.spread(qcqp.curvature())
         loading = torch.where(curvature > FAINTEST, (qcqp.penalty + RIDGE) * curvature, 1)
         self.loading = loading[..., None].expand(self.linear.shape)
         if qcqp.diagonal is not None:
             added = qcqp.diagonal[:, None].expand(qcqp.gains.shape)
-            self.loading = self.loading + slots.from_antennas(added)
-        self.power_cost = slots.spread(qcqp.power_cost) * qcqp.links
+            self.loading = self.loading + pattern.from_antennas(added)
+        self.power_cost = pattern.spread(qcqp.power_cost) * qcqp.links
 
     @abstractmethod
     def factorise(self, diagonal: Tensor) -> Any:
@@ -69,7 +69,7 @@ class Lagrangian(ABC):
     def prices(self, multipliers: Tensor) -> Tensor:
         """Σ_i λ_i G_i, ``[B, K, C, 1]``."""
         qcqp = self.qcqp
-        power, backhaul = map(qcqp.slots.spread, multipliers.chunk(2, -1))
+        power, backhaul = map(qcqp.pattern.spread, multipliers.chunk(2, -1))
         charge = backhaul * qcqp.backhaul_cost
         if qcqp.whole_beam:
             charge = charge.sum(-1, keepdim=True) * qcqp.links
@@ -77,12 +77,16 @@ class Lagrangian(ABC):
 
     def minimise(self, multipliers: Tensor) -> tuple[Any, Tensor]:
         """The factors and the beams, refined as ``lagrangian.residual`` describes."""
-        qcqp, slots, diagonal = self.qcqp, self.qcqp.slots, self.loading + self.prices(multipliers)
+        qcqp, pattern, diagonal = (
+            self.qcqp,
+            self.qcqp.pattern,
+            self.loading + self.prices(multipliers),
+        )
         factors = self.factorise(diagonal)
         beams = self.substitute(factors, self.linear)
-        errors = -slots.to_antennas(beams) @ qcqp.gains.mT
+        errors = -pattern.to_antennas(beams) @ qcqp.gains.mT
         errors.diagonal(dim1=1, dim2=2).add_(1)
-        residual = slots.from_antennas((errors * qcqp.weights[:, None]) @ qcqp.gains.conj())
+        residual = pattern.from_antennas((errors * qcqp.weights[:, None]) @ qcqp.gains.conj())
         residual = (residual - diagonal * beams) * qcqp.links[..., None]
         return factors, beams + self.substitute(factors, residual)
 
@@ -96,16 +100,16 @@ class Lagrangian(ABC):
     def _columns(self) -> Tensor:
         """The antennas of the live links, ``[B, K, C A]``, and M for the rest."""
         qcqp = self.qcqp
-        return qcqp.slots.columns.where(qcqp.links[..., None], qcqp.gains.shape[-1]).flatten(2)
+        return qcqp.pattern.columns.where(qcqp.links[..., None], qcqp.gains.shape[-1]).flatten(2)
 
     def _assembled(self, gram: Tensor) -> Tensor:
         """The curvature, from Re w_aᴴ M_k⁻¹ w_b for each user's pairs of links."""
-        qcqp, count = self.qcqp, len(self.qcqp.slots.antennas)
+        qcqp, count = self.qcqp, len(self.qcqp.pattern.antennas)
         whole = qcqp.backhaul_cost[..., None] * qcqp.links[..., None, :]
         backhaul = whole if qcqp.whole_beam else qcqp.backhaul_cost.diag_embed()
         # costs[b, k, i, c] is the coefficient of link c in the user's i-th constraint.
         costs = torch.cat([self.power_cost.diag_embed(), backhaul], -2)
-        own = torch.cat([qcqp.slots.stations, qcqp.slots.stations + count], -1)
+        own = torch.cat([qcqp.pattern.stations, qcqp.pattern.stations + count], -1)
         places = own[..., None] * 2 * count + own[..., None, :]
         total = gram.new_zeros(len(gram), 4 * count**2)
         total.scatter_add_(1, places.flatten(1), (costs @ (2 * gram) @ costs.mT).flatten(1))
@@ -139,20 +143,22 @@ class Shared(Lagrangian):
 
     def __init__(self, qcqp: Qcqp) -> None:
         super().__init__(qcqp)
-        self.owners = antenna_owners(qcqp.slots.antennas, qcqp.gains.device)
-        self.live = qcqp.slots.total(qcqp.links.double())[:, self.owners] > 0
+        self.owners = antenna_owners(qcqp.pattern.antennas, qcqp.gains.device)
+        self.live = qcqp.pattern.total(qcqp.links.double())[:, self.owners] > 0
         self.matrix = self._quadratic() * (self.live[:, None] & self.live[..., None])
 
     def factorise(self, diagonal: Tensor) -> Tensor:
-        common = self.qcqp.slots.to_antennas(diagonal * self.qcqp.links[..., None]).amax(1)
+        common = self.qcqp.pattern.to_antennas(diagonal * self.qcqp.links[..., None]).amax(1)
         return torch.linalg.cholesky_ex(self.matrix + common.where(self.live, 1).diag_embed())[0]
 
     def substitute(self, factors: Tensor, vectors: Tensor) -> Tensor:
-        slots = self.qcqp.slots
-        return slots.from_antennas(torch.cholesky_solve(slots.to_antennas(vectors).mT, factors).mT)
+        pattern = self.qcqp.pattern
+        return pattern.from_antennas(
+            torch.cholesky_solve(pattern.to_antennas(vectors).mT, factors).mT
+        )
 
     def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
-        dense, count = self.qcqp.slots.to_antennas(beams), len(self.qcqp.slots.antennas)
+        dense, count = self.qcqp.pattern.to_antennas(beams), len(self.qcqp.pattern.antennas)
         entries = (torch.cholesky_inverse(factors) * (dense.mH @ dense)).real
         members = torch.nn.functional.one_hot(self.owners, count) * self.qcqp.power_cost[:, None]
         return torch.nn.functional.pad(2 * members.mT @ entries @ members, (0, count, 0, count))

@@ -7,13 +7,13 @@ its own layer and scaling, and writes each sample in real numbers.
 import torch
 from torch import Tensor
 
-from ...slots import Slots
+from ...model.pattern import Pattern
 from ...support.checks import TooLargeError
 from ..statement import RIDGE, Qcqp
 from .cache import Cache, layer_bytes
 from .passes import optimum
-from .pattern import Pattern, nonzeros, widths
 from .sample import Sample
+from .sparsity import Sparsity, nonzeros, widths
 
 MEMORY_LIMIT_GB = 12
 # Measured: diffcp's peak for each nonzero, and what a step holds for each entry of the users'
@@ -27,20 +27,20 @@ _LAYERS = Cache(count=256, size=2 * 2**30)
 _LEAST_CURVATURE = 1e-250
 
 
-def check(slots: Slots) -> None:
-    """Refuse a pattern that would pass the memory limit even with no backhaul constraints.
+def check(pattern: Pattern) -> None:
+    """Refuse a sparsity that would pass the memory limit even with no backhaul constraints.
 
     :func:`prepare` and :func:`solve` check again, for the constraints that they are given.
     """
-    _check(slots, whole_beam=False, backhaul=False)
+    _check(pattern, whole_beam=False, backhaul=False)
 
 
 def prepare(qcqp: Qcqp) -> None:
     """Build and cache the layers that :func:`solve` will need."""
-    _check(qcqp.slots, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
-    for candidates in qcqp.slots.to_stations(qcqp.slots.candidates).cpu():
+    _check(qcqp.pattern, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    for candidates in qcqp.pattern.to_stations(qcqp.pattern.candidates).cpu():
         if candidates.any():
-            _LAYERS.get(qcqp.slots.antennas, candidates, qcqp.whole_beam)
+            _LAYERS.get(qcqp.pattern.antennas, candidates, qcqp.whole_beam)
 
 
 def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -48,27 +48,27 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
     The work is done on the CPU. ``warm`` is ignored.
     """
-    _check(qcqp.slots, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
-    slots, curvature = qcqp.slots, qcqp.curvature()[:, None]
+    _check(qcqp.pattern, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    pattern, curvature = qcqp.pattern, qcqp.curvature()[:, None]
     fields = (
-        slots.to_stations(slots.candidates),
-        slots.to_stations(qcqp.links) & ~(curvature < _LEAST_CURVATURE),
+        pattern.to_stations(pattern.candidates),
+        pattern.to_stations(qcqp.links) & ~(curvature < _LEAST_CURVATURE),
         qcqp.quadratic(),
         qcqp.weights[..., None] * qcqp.gains.conj(),
-        (slots.to_stations(qcqp.penalty) + RIDGE) * curvature,
-        torch.cat([qcqp.power_cost, slots.to_stations(qcqp.backhaul_cost).flatten(1)], 1),
+        (pattern.to_stations(qcqp.penalty) + RIDGE) * curvature,
+        torch.cat([qcqp.power_cost, pattern.to_stations(qcqp.backhaul_cost).flatten(1)], 1),
     )
     samples = zip(*(field.cpu() for field in fields), strict=True)
-    results = [_solve_one(slots.antennas, qcqp.whole_beam, *sample) for sample in samples]
+    results = [_solve_one(pattern.antennas, qcqp.whole_beam, *sample) for sample in samples]
     beams, multipliers = (
         torch.stack(parts).to(qcqp.gains.device) for parts in zip(*results, strict=True)
     )
-    return slots.from_antennas(beams), multipliers
+    return pattern.from_antennas(beams), multipliers
 
 
-def _check(slots: Slots, whole_beam: bool, backhaul: bool) -> None:
+def _check(pattern: Pattern, whole_beam: bool, backhaul: bool) -> None:
     """Refuse a step whose layers, largest solve and graph would pass the memory limit."""
-    antennas, masks = slots.antennas, slots.to_stations(slots.candidates).cpu()
+    antennas, masks = pattern.antennas, pattern.to_stations(pattern.candidates).cpu()
     samples, users = masks.shape[:2]
     layers = layer_bytes(antennas, masks.unique(dim=0), whole_beam).sum()
     work = _BYTES_TO_DIFFERENTIATE * nonzeros(antennas, masks, whole_beam, backhaul).max()
@@ -100,26 +100,26 @@ def _solve_one(
         return 0 * linear + (0 * loading).sum() + (0 * costs).sum(), multipliers
 
     program = _LAYERS.get(antennas, candidates, whole_beam)
-    pattern = program.pattern
+    sparsity = program.sparsity
     # A removed link keeps its unknowns, with a unit curvature of their own and nothing to gain.
-    live = links.gather(1, pattern.stations) & pattern.filled
-    diagonal = torch.where(live, loading.gather(1, pattern.stations), 1)
+    live = links.gather(1, sparsity.stations) & sparsity.filled
+    diagonal = torch.where(live, loading.gather(1, sparsity.stations), 1)
     parts = torch.view_as_real(linear).flatten(1)
     sample = Sample(
-        pattern,
-        quadratic=_blocks(quadratic, pattern, live) + diagonal.diag_embed(),
-        linear=parts.gather(1, pattern.columns) * live,
-        costs=costs[pattern.term_cost] * live.flatten()[pattern.term_entry],
+        sparsity,
+        quadratic=_blocks(quadratic, sparsity, live) + diagonal.diag_embed(),
+        linear=parts.gather(1, sparsity.columns) * live,
+        costs=costs[sparsity.term_cost] * live.flatten()[sparsity.term_entry],
     )
-    packed, multipliers[pattern.constraints] = optimum(program, sample)
-    beams = torch.zeros_like(parts).scatter(1, pattern.columns, packed * live)
+    packed, multipliers[sparsity.constraints] = optimum(program, sample)
+    beams = torch.zeros_like(parts).scatter(1, sparsity.columns, packed * live)
     return torch.view_as_complex(beams.unflatten(1, (-1, 2))), multipliers
 
 
-def _blocks(quadratic: Tensor, pattern: Pattern, live: Tensor) -> Tensor:
+def _blocks(quadratic: Tensor, sparsity: Sparsity, live: Tensor) -> Tensor:
     """Each user's part of A, as the real ``[K, W, W]`` that acts on its ``live`` entries."""
     rotation = quadratic.real.new_tensor([[0, -1], [1, 0]])
     lifted = torch.kron(quadratic.real.contiguous(), -rotation @ rotation)
     lifted = lifted + torch.kron(quadratic.imag.contiguous(), rotation)
-    blocks = lifted[pattern.columns[:, :, None], pattern.columns[:, None]]
+    blocks = lifted[sparsity.columns[:, :, None], sparsity.columns[:, None]]
     return blocks * (live[:, :, None] & live[:, None])

@@ -6,8 +6,8 @@ from collections import OrderedDict
 import torch
 from torch import Tensor
 
-from .pattern import Pattern, nonzeros
 from .program import Program
+from .sparsity import Sparsity, nonzeros
 
 # What a compiled layer keeps for each nonzero of its cone program, and for each BS. Measured.
 _BYTES_PER_NONZERO = 250
@@ -44,7 +44,7 @@ class Cache:
                 self._make_room(size)
                 # Indices made in inference mode could never take part in a later graph.
                 with torch.inference_mode(False):
-                    program = Program.build(Pattern.of(antennas, candidates, whole_beam))
+                    program = Program.build(Sparsity.of(antennas, candidates, whole_beam))
                 self._entries[key] = program, size
             self._entries.move_to_end(key)
             return self._entries[key][0]

@@ -70,7 +70,7 @@ class _Checkpoint(FirstOrder):
 
     @staticmethod
     def forward(ctx: Any, program: Program, guess: Estimate, *data: Any) -> tuple[Tensor, Tensor]:
-        best, ctx.start, ctx.settings = _search(program, Sample(program.pattern, *data), guess)
+        best, ctx.start, ctx.settings = _search(program, Sample(program.sparsity, *data), guess)
         ctx.program = program
         ctx.save_for_backward(*data)
         ctx.mark_non_differentiable(best.multipliers)
@@ -85,7 +85,9 @@ class _Checkpoint(FirstOrder):
             return None, None, *(torch.full_like(values, fill) for values in ctx.saved_tensors)
         data = [values.detach().requires_grad_() for values in ctx.saved_tensors]
         with torch.enable_grad():
-            again = Sample(ctx.program.pattern, *data).improve(ctx.program, ctx.start, ctx.settings)
+            again = Sample(ctx.program.sparsity, *data).improve(
+                ctx.program, ctx.start, ctx.settings
+            )
         if again.gap <= WORST_GAP * again.size:
             with exclusive():
                 gradients = torch.autograd.grad(again.beams, data, cotangent)

@@ -18,7 +18,7 @@ from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from torch import Tensor
 
-from .pattern import Pattern, Rows
+from .sparsity import Rows, Sparsity
 
 Settings = Mapping[str, Any]
 
@@ -61,7 +61,7 @@ def exclusive() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Program:
-    """The layer for one pattern.
+    """The layer for one sparsity.
 
     Its variable is the step v in w = w₀ + T v, for a centre w₀ and a block-triangular T that the
     caller chooses. With A = RᵀR and each constraint written as ‖D_i w‖ ≤ r_i, the QCQP is::
@@ -72,14 +72,14 @@ class Program:
     The parameters are the nonzeros of R T, then Tᵀ(b − A w₀), each D_i T, each D_i w₀, and r.
     """
 
-    pattern: Pattern
+    sparsity: Sparsity
     layer: CvxpyLayer
 
     @classmethod
-    def build(cls, pattern: Pattern) -> "Program":
+    def build(cls, sparsity: Sparsity) -> "Program":
         """Compile the layer."""
         with exclusive():
-            return cls(pattern, _layer(pattern))
+            return cls(sparsity, _layer(sparsity))
 
     def __call__(self, parameters: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
         """The step and the cones' detached duals, for all the parameters in one flat vector.
@@ -95,23 +95,23 @@ class Program:
             if "interrupted" in str(error):  # SCS takes Ctrl-C for itself.
                 raise KeyboardInterrupt from error
             return (
-                parameters.new_full((self.pattern.objective_rows.count,), torch.nan),
-                parameters.new_full(self.pattern.constraints.shape, torch.nan),
+                parameters.new_full((self.sparsity.objective_rows.count,), torch.nan),
+                parameters.new_full(self.sparsity.constraints.shape, torch.nan),
             )
         if step.requires_grad:
             _normalise_cotangent(parameters, step)
         return step, torch.cat([dual.detach().flatten() for dual in duals])
 
 
-def _layer(pattern: Pattern) -> CvxpyLayer:
+def _layer(sparsity: Sparsity) -> CvxpyLayer:
     """The QCQP in cvxpy, with the letters of :class:`Program`."""
-    v = cp.Variable(pattern.objective_rows.count)
-    factor, rt = _sparse_parameter(pattern.objective_rows, v.size)
+    v = cp.Variable(sparsity.objective_rows.count)
+    factor, rt = _sparse_parameter(sparsity.objective_rows, v.size)
     costs, dt = zip(
-        *(_sparse_parameter(rows, v.size) for rows in pattern.constraint_rows), strict=True
+        *(_sparse_parameter(rows, v.size) for rows in sparsity.constraint_rows), strict=True
     )
     b = cp.Parameter(v.size)
-    dw = [cp.Parameter(rows.count) for rows in pattern.constraint_rows]
+    dw = [cp.Parameter(rows.count) for rows in sparsity.constraint_rows]
     r = cp.Parameter(len(dw))
 
     objective = cp.Minimize(cp.sum_squares(rt @ v) - 2 * b @ v)

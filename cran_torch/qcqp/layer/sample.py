@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ...support.errors import SolverError
-from .pattern import Pattern
 from .program import Program, Settings
+from .sparsity import Sparsity
 
 # The least stake, relative to the objective. Below it, rounding is all that is left.
 LEAST_STAKE = 1e-10
@@ -30,7 +30,7 @@ class Estimate:
 
     Attributes:
         beams: ``[K, W]``.
-        multipliers: One for each of the pattern's constraints.
+        multipliers: One for each of the sparsity's constraints.
         size: The order of magnitude of the least objective.
         stationarity: How far the Lagrangian is above its minimum for these multipliers.
         slackness: The sum of each multiplier times its constraint's slack.
@@ -63,13 +63,13 @@ class Sample:
     """Minimise Σ_k w_kᵀ A_k w_k − 2 b_kᵀ w_k, with each constraint's terms summing to at most 1.
 
     Attributes:
-        pattern: Where everything stands.
+        sparsity: Where everything stands.
         quadratic: ``[K, W, W]``, each A_k with the penalty and the ridge: positive definite.
         linear: ``[K, W]``, each b_k.
-        costs: The cost of each of the pattern's terms.
+        costs: The cost of each of the sparsity's terms.
     """
 
-    pattern: Pattern
+    sparsity: Sparsity
     quadratic: Tensor
     linear: Tensor
     costs: Tensor
@@ -77,36 +77,36 @@ class Sample:
     @torch.no_grad()
     def guess(self) -> Estimate:
         """No beams, and as the objective's size what the entries would gain if each were alone."""
-        linear, ones = self.linear.abs(), self.costs.new_ones(len(self.pattern.constraints))
+        linear, ones = self.linear.abs(), self.costs.new_ones(len(self.sparsity.constraints))
         curvature = self.quadratic.diagonal(dim1=-2, dim2=-1) + linear * self._loads(ones).sqrt()
         size = float((linear * (linear / curvature)).sum())
         return Estimate(torch.zeros_like(linear), size * ones, size)
 
     def improve(self, program: Program, start: Estimate, settings: Settings) -> Estimate:
         """One pass through the layer, centred on ``start`` and with its stake as the unit."""
-        pattern, centre, unit = self.pattern, start.beams, start.stake
+        sparsity, centre, unit = self.sparsity, start.beams, start.stake
         basis, radii = self._scaling(start)
         factor = _root(self.quadratic / unit) @ basis
         linear = _apply(basis.mT, (self.linear - _apply(self.quadratic, centre)) / unit)
         charged = self.costs > 0
         roots = torch.where(charged, self.costs, 1).sqrt() * charged
-        scales = roots * radii[pattern.term_constraint]
-        each = scales.split([rows.count for rows in pattern.constraint_rows])
+        scales = roots * radii[sparsity.term_constraint]
+        each = scales.split([rows.count for rows in sparsity.constraint_rows])
         parameters = [
-            factor.flatten()[pattern.objective_rows.source],
-            linear[pattern.filled],
+            factor.flatten()[sparsity.objective_rows.source],
+            linear[sparsity.filled],
             *(
                 scale[rows.row] * basis.flatten()[rows.source]
-                for scale, rows in zip(each, pattern.constraint_rows, strict=True)
+                for scale, rows in zip(each, sparsity.constraint_rows, strict=True)
             ),
-            scales * centre.flatten()[pattern.term_entry],
+            scales * centre.flatten()[sparsity.term_entry],
             radii,
         ]
         step, duals = program(torch.cat(parameters), settings)
         if not torch.cat([step, duals]).abs().max() < _ABSURD:
             return replace(start, stationarity=math.inf)
 
-        padded = torch.zeros_like(centre).masked_scatter(pattern.filled, step)
+        padded = torch.zeros_like(centre).masked_scatter(sparsity.filled, step)
         beams = centre + _apply(basis, padded)
         beams = beams * self._back_off(beams)
         multipliers = duals.clamp(min=0) * radii * unit / 2
@@ -125,16 +125,18 @@ class Sample:
         hessian = self._hessian(multipliers) / start.stake
         identity = torch.eye(hessian.shape[-1], dtype=hessian.dtype, device=hessian.device)
         basis = torch.linalg.solve_triangular(_root(hessian), identity, upper=True)
-        lengths = self.costs * basis.square().sum(-1).flatten()[self.pattern.term_entry]
+        lengths = self.costs * basis.square().sum(-1).flatten()[self.sparsity.term_entry]
         ones = torch.ones_like(start.multipliers)
-        return basis, ones.scatter_reduce(0, self.pattern.term_constraint, lengths, "amax").rsqrt()
+        return basis, ones.scatter_reduce(0, self.sparsity.term_constraint, lengths, "amax").rsqrt()
 
     @torch.no_grad()
     def _back_off(self, beams: Tensor) -> Tensor:
         """A factor for each entry, at most one, that takes away what rounding put over a limit."""
-        usage = torch.where(self.costs > 0, self._usage(beams)[self.pattern.term_constraint], 0)
+        usage = torch.where(self.costs > 0, self._usage(beams)[self.sparsity.term_constraint], 0)
         ones = beams.new_ones(beams.numel())
-        return ones.scatter_reduce(0, self.pattern.term_entry, usage, "amax").rsqrt().view_as(beams)
+        return (
+            ones.scatter_reduce(0, self.sparsity.term_entry, usage, "amax").rsqrt().view_as(beams)
+        )
 
     @torch.no_grad()
     def _residuals(self, beams: Tensor, multipliers: Tensor) -> tuple[float, float]:
@@ -148,14 +150,14 @@ class Sample:
         return self.quadratic + self._loads(multipliers).diag_embed()
 
     def _loads(self, multipliers: Tensor) -> Tensor:
-        terms = self.costs * multipliers[self.pattern.term_constraint]
-        loads = terms.new_zeros(self.linear.numel()).index_add(0, self.pattern.term_entry, terms)
+        terms = self.costs * multipliers[self.sparsity.term_constraint]
+        loads = terms.new_zeros(self.linear.numel()).index_add(0, self.sparsity.term_entry, terms)
         return loads.view_as(self.linear)
 
     def _usage(self, beams: Tensor) -> Tensor:
-        terms = self.costs * beams.flatten()[self.pattern.term_entry].square()
-        usage = terms.new_zeros(len(self.pattern.constraints))
-        return usage.index_add(0, self.pattern.term_constraint, terms)
+        terms = self.costs * beams.flatten()[self.sparsity.term_entry].square()
+        usage = terms.new_zeros(len(self.sparsity.constraints))
+        return usage.index_add(0, self.sparsity.term_constraint, terms)
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:

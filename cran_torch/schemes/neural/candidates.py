@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ...clustering.ranking import ranks
-from ...problem import Problem
+from ...model.problem import Problem
 
 _USUAL, _WIDE = 8, 12
 # In bit/s/Hz for each antenna. With less, a user ends with few links whatever it is offered.

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...iteration.state import Instance
+from ...model.pattern import energy, positive
 from ...qcqp.statement import RIDGE, Qcqp
-from ...slots import energy, positive
 from .state import NeuralState, Pace, Setting
 
 #: How many figures describe a link, a user and a BS.
@@ -53,8 +53,8 @@ class View(NamedTuple):
 
 def setting(instance: Instance, gain: Tensor) -> Setting:
     """The constant figures, for links with this ``gain``."""
-    budget = instance.slots.spread(instance.power)
-    antennas = instance.power.new_tensor(instance.slots.antennas).expand_as(instance.power)
+    budget = instance.pattern.spread(instance.power)
+    antennas = instance.power.new_tensor(instance.pattern.antennas).expand_as(instance.power)
     snr = gain * budget
     weakness = _decades(snr / positive(snr.amax(-1, keepdim=True)), 1e-5)
     room = _decades((instance.backhaul / antennas).clamp(max=_AMPLE), 0.03)
@@ -66,38 +66,38 @@ def with_gradient(multipliers: Tensor, statement: Qcqp, beams: Tensor) -> Tensor
 
     At the optimum, that of a BS's power is Σ_k Re w_klᴴ (b_k − A w_k − penalty a_l w_k)_l.
     """
-    slots = statement.slots
-    pushed = slots.from_antennas(slots.to_antennas(beams) @ statement.quadratic().mT)
-    loading = (statement.penalty + RIDGE) * slots.spread(statement.curvature())
+    pattern = statement.pattern
+    pushed = pattern.from_antennas(pattern.to_antennas(beams) @ statement.quadratic().mT)
+    loading = (statement.penalty + RIDGE) * pattern.spread(statement.curvature())
     left = statement.linear() - pushed - loading[..., None] * beams
-    slope = slots.total((beams.conj() * left).real.sum(-1))
+    slope = pattern.total((beams.conj() * left).real.sum(-1))
     return multipliers + torch.nn.functional.pad(slope - slope.detach(), (0, slope.shape[-1]))
 
 
 def observe(state: NeuralState, pace: Pace) -> View:
     """The view of ``state``."""
-    instance, slots, fixed = state.instance, state.instance.slots, state.setting
+    instance, pattern, fixed = state.instance, state.instance.pattern, state.setting
     power, rates = state.link_power * state.links, state.rates * state.links.any(-1)
     used, total = power / fixed.budget, power.sum(-1)
     shares, signal, rate = state.shares.clone(), state.signal.clone(), rates[..., None]
     carried = shares * rate
-    load = slots.total(carried)
+    load = pattern.total(carried)
     overload = (load / instance.backhaul.clamp(min=1e-9) + 0.05).clamp(max=50).log()
 
     # Weights count only against those of a user's rivals, at one BS or in the whole network.
     rank = fixed.rank[..., None]
-    rivals = slots.spread(slots.total(carried * rank) / (load + _TINY)) - rank
+    rivals = pattern.spread(pattern.total(carried * rank) / (load + _TINY)) - rank
     standing = _bounded(fixed.rank - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
-    price = slots.spread(state.prices) * rivals.clamp(-3, 3).exp()
+    price = pattern.spread(state.prices) * rivals.clamp(-3, 3).exp()
 
     # What a BS's whole budget costs in the QCQP, and the same in units of a user's weight.
     power_price = state.multipliers[:, : load.shape[1]].clamp(min=0)
     leakage = state.curvature * instance.power
     cost = leakage + power_price + _TINY
-    link_cost = slots.spread(cost) / (fixed.rank + state.priority).exp()[..., None]
+    link_cost = pattern.spread(cost) / (fixed.rank + state.priority).exp()[..., None]
     earned, rent = used * link_cost, price * rate + _TINY
     worth = ((earned + _TINY) / rent).log()
-    toll = used * slots.spread(leakage) / rank.exp() + _TINY
+    toll = used * pattern.spread(leakage) / rank.exp() + _TINY
     slack = (toll / (rent * (1.01 - signal))).log().sub(state.logits, alpha=pace.sharpness)
     rivals, worth, slack = _bounded(torch.stack([rivals, worth, slack + _LENIENCE]))
 
@@ -141,9 +141,9 @@ def observe(state: NeuralState, pace: Pace) -> View:
         ((4 * overload).tanh(), 1, 0),
         (fixed.room, 2, -2),
         (_bounded(state.prices), 1, 0),
-        (slots.total(used), 2, -1),
+        (pattern.total(used), 2, -1),
         (_decades(power_price / cost, 1e-4), 0.5, 1),
-        ((slots.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
+        ((pattern.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
         (torch.full_like(load, pace.progress), 3, -1.5),
     )
     return View(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from ...slots import Slots
+from ...model.pattern import Pattern
 from .features import COUNTS, View
 
 #: The numbers in each link's memory.
@@ -53,7 +53,7 @@ class GraphNetwork(nn.Module):
         nn.init.zeros_(self.out.bias)
 
     def forward(
-        self, view: View, memory: Tensor, slots: Slots, links: Tensor
+        self, view: View, memory: Tensor, pattern: Pattern, links: Tensor
     ) -> tuple[Controls, Tensor]:
         """The controls, and the next ``memory``, ``[B, K, C, WIDTH]``. Only ``links`` take part."""
         live = links.flatten().nonzero()[:, 0]
@@ -61,7 +61,7 @@ class GraphNetwork(nn.Module):
         def edges(values: Tensor) -> Tensor:
             return values.flatten(0, 2).index_select(0, live)
 
-        def in_slots(values: Tensor) -> Tensor:
+        def by_link(values: Tensor) -> Tensor:
             whole = values.new_zeros(links.numel(), values.shape[-1])
             return whole.index_copy_(0, live, values).unflatten(0, links.shape)
 
@@ -71,11 +71,11 @@ class GraphNetwork(nn.Module):
             sums = seen.new_zeros(len(nodes), 2 * WIDTH).index_add_(0, owners, terms.flatten(1))
             return torch.cat([nodes, sums], -1)
 
-        firsts = len(slots.antennas) * torch.arange(len(links), device=links.device)
-        user, station = live // links.shape[-1], edges(slots.stations + firsts[:, None, None])
+        firsts = len(pattern.antennas) * torch.arange(len(links), device=links.device)
+        user, station = live // links.shape[-1], edges(pattern.stations + firsts[:, None, None])
         users, stations = (x.flatten(0, 1).to(memory) for x in (view.users, view.stations))
         parts = view.shares / (view.shares.sum(-1, keepdim=True) + 1e-9)
-        loads = [x / slots.spread(slots.total(x) + 0.1) for x in (view.shares, view.carried)]
+        loads = [x / pattern.spread(pattern.total(x) + 0.1) for x in (view.shares, view.carried)]
 
         seen = self.see_link(torch.cat([edges(view.links).to(memory), edges(memory)], -1))
         seen += self.see_user(users).index_select(0, user)
@@ -89,12 +89,12 @@ class GraphNetwork(nn.Module):
         heard = seen + silu(heard)
 
         units, bounds = memory.new_tensor([_UNITS, _BOUNDS])
-        out = in_slots(bounds * (self.out(heard) * (units / bounds)).tanh()).to(parts)
+        out = by_link(bounds * (self.out(heard) * (units / bounds)).tanh()).to(parts)
         gate, own = out[..., :2].unbind(-1)
         common, *of_user = (out[..., 2:] * parts[..., None]).sum(2).unbind(-1)
         # A gain on one link of a beam spoils its nulls, so it is for links on their way out.
         gain = common[..., None] + own * (1.1 - view.shares)
-        return Controls(gate, gain, *of_user), in_slots(self.remember(heard).tanh())
+        return Controls(gate, gain, *of_user), by_link(self.remember(heard).tanh())
 
 
 def _perceptron(inputs: int) -> nn.Module:

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from ...model.pattern import energy, positive
 from ...qcqp import Qcqp
-from ...slots import energy, positive
 from .features import View
 from .modes import Mode
 from .network import Controls
@@ -25,7 +25,7 @@ _TINY = 1e-40
 
 def gate(state: NeuralState, view: View, controls: Controls, pace: Pace, mode: Mode) -> NeuralState:
     """Gates open where a link earns more than it costs, and sharpen with time."""
-    overload = state.instance.slots.spread(view.overload.clamp(max=0))
+    overload = state.instance.pattern.spread(view.overload.clamp(max=0))
     logits = (state.logits + controls.gate).sub(overload, alpha=SPARE_STEP)
     if state.iteration:
         logits = logits.add(view.slack, alpha=mode.slack_step)
@@ -46,7 +46,7 @@ def reprice(
     """Prices follow the overload, and lower the weights of the users that cause it."""
     step = PRICE_STEP if state.iteration else 0
     prices = state.prices.add(view.overload.clamp(-1, 1), alpha=step).clamp(min=0)
-    charge = (state.instance.slots.spread(prices) * view.shares).sum(-1)
+    charge = (state.instance.pattern.spread(prices) * view.shares).sum(-1)
     charge = charge / view.shares.sum(-1).clamp(min=1).sqrt()
     charge = charge.add((view.rates + 0.3).log(), alpha=mode.favour * pace.early)
     charge = charge.sub(view.standing, alpha=mode.emphasis * pace.early)
@@ -80,7 +80,7 @@ def urge(state: NeuralState, statement: Qcqp, beams: Tensor) -> Tensor:
     With q = x_k w_k at the QCQP's ``beams``, that ratio is q / (1 − q) over the SINR that the step
     began from. WMMSE alone closes the gap by only about 1/SINR of it in each step.
     """
-    own = (statement.slots.from_antennas(statement.gains) * beams).sum((-2, -1)).real
+    own = (statement.pattern.from_antennas(statement.gains) * beams).sum((-2, -1)).real
     sinr = state.sinr
     if state.gram is not None:
         weights = statement.weights.view(state.gram.shape[:-1])

@@ -13,9 +13,9 @@ from ...iteration.expectation import Expectant
 from ...iteration.scheme import Options
 from ...iteration.starts import first_beams, matched_start
 from ...iteration.state import Instance
-from ...problem import Problem
-from ...slots import squared
-from ...solution import Solution
+from ...model.pattern import squared
+from ...model.problem import Problem
+from ...model.solution import Solution
 from ...support.modes import seeded
 from ..priced.best import Design, backed_off, better, delivered
 from ..priced.candidates import MOST_FOR_NULLS, rivals
@@ -67,17 +67,17 @@ class NeuralWMMSE(Expectant[NeuralState]):
     def init(self, problem: Problem, start: Any = None) -> NeuralState:
         """The first state. Where backhaul is tight, prices start high and weak links half shut."""
         instance = self._instance(problem)
-        slots, mode = instance.slots, self._mode()
+        pattern, mode = instance.pattern, self._mode()
         if start is None:
             beams = first_design(instance, mode)
         else:
             beams = first_beams(instance, problem, start)
-        links = slots.candidates & (beams != 0).any((-2, -1))[..., None]
+        links = pattern.candidates & (beams != 0).any((-2, -1))[..., None]
         state = self._first_state(instance, beams).replace(links=links)
-        gain = slots.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * slots.candidates
+        gain = pattern.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * pattern.candidates
         setting = features.setting(instance, gain)
         tight = ((2 - setting.room) / 1.2).clamp(0, 1)
-        logits = 5.5 + slots.spread(tight) * (2.5 * setting.weakness - mode.tightening)
+        logits = 5.5 + pattern.spread(tight) * (2.5 * setting.weakness - mode.tightening)
         return NeuralState(
             **vars(state),
             setting=setting,
@@ -101,7 +101,7 @@ class NeuralWMMSE(Expectant[NeuralState]):
         pace, mode = self._pace(state), self._mode()
         with self._watching():
             view = features.observe(state, pace)
-        controls, memory = self.network(view, state.memory, state.instance.slots, state.links)
+        controls, memory = self.network(view, state.memory, state.instance.pattern, state.links)
         state = rules.gate(state, view, controls, pace, mode) if pace.early else self._harden(state)
         state = rules.reprice(state, view, controls, pace, mode)
         beams = rules.aim(state, controls, pace, mode)
@@ -147,7 +147,7 @@ class NeuralWMMSE(Expectant[NeuralState]):
 
     def _fallback(self, instance: Instance) -> Design | None:
         """The best design that takes no iteration. On a large network none is worth its time."""
-        links, none = instance.slots.candidates, torch.zeros_like(instance.power)
+        links, none = instance.pattern.candidates, torch.zeros_like(instance.power)
         size = links.shape[1] * instance.streams * instance.channel.shape[-1]
         if size > MOST_FOR_NULLS and links.shape[-1] < none.shape[-1]:
             return None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...iteration import precoding
 from ...iteration.state import Instance
-from ...slots import antenna_owners, positive, squared
+from ...model.pattern import antenna_owners, positive, squared
 from .modes import Mode
 
 # In picking streams, this share of the power from outside a user's first links counts as noise.
@@ -23,11 +23,13 @@ def first_design(instance: Instance, mode: Mode) -> Tensor:
 
     Where users outnumber antennas, it uses only each user's strongest links.
     """
-    slots, links = instance.slots, instance.slots.candidates
-    sizes = (slots.total(links.long()) > 0) * slots.stations.new_tensor(slots.antennas)
+    pattern, links = instance.pattern, instance.pattern.candidates
+    sizes = (pattern.total(links.long()) > 0) * pattern.stations.new_tensor(pattern.antennas)
     crowding = (links.any(-1).sum(-1) / sizes.sum(-1).clamp(min=1))[:, None, None]
     links = links & ~((crowding > 1) & (links.cumsum(-1) > mode.first_links))
-    rows, mask = precoding.stream_rows(replace(instance, slots=replace(slots, candidates=links)))
+    rows, mask = precoding.stream_rows(
+        replace(instance, pattern=replace(pattern, candidates=links))
+    )
     streams, picked, spare = _chosen(instance, rows, mask, sizes, mode.spare)
 
     place = torch.arange(len(rows), device=rows.device)[:, None], streams
@@ -39,9 +41,9 @@ def first_design(instance: Instance, mode: Mode) -> Tensor:
     beams = instance.packed(torch.zeros_like(rows).index_put(place, beams))
 
     # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
-    fullness = slots.total(squared(beams).sum(-1)) / instance.power
+    fullness = pattern.total(squared(beams).sum(-1)) / instance.power
     fullness = torch.where(crowding[:, 0] <= 0.5, fullness, fullness.amax(-1, keepdim=True))
-    return beams * slots.spread(positive(fullness).rsqrt())[..., None]
+    return beams * pattern.spread(positive(fullness).rsqrt())[..., None]
 
 
 @torch.no_grad()
@@ -54,7 +56,7 @@ def _chosen(
     spare streams for each.
     """
     power = instance.power * (sizes > 0) / sizes.clamp(min=1)
-    rows = rows * power.sqrt()[:, None, antenna_owners(instance.slots.antennas, rows.device)]
+    rows = rows * power.sqrt()[:, None, antenna_owners(instance.pattern.antennas, rows.device)]
     rows = rows * mask * (1 + _LEAK * squared(rows * ~mask).sum(-1, keepdim=True)).rsqrt()
     order, usable = precoding.greedy_order(instance, rows)
     picked = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...delivery import back_off, deliver
 from ...iteration.state import Instance, map_tensors
+from ...model.delivery import back_off, deliver
 from .prices import cluster_prices
 
 # Iterates that fill the backhaul tie, and rounding must not choose between them: the later wins.
@@ -42,7 +42,7 @@ def better(best: Design, new: Design) -> Design:
 @torch.no_grad()
 def backed_off(instance: Instance, links: Tensor, rates: Tensor) -> Tensor:
     """The weighted sum ``[B]`` after a simple back-off, which is quick enough for every iterate."""
-    shares = instance.slots.to_stations(instance.membership * links)
+    shares = instance.pattern.to_stations(instance.membership * links)
     return (instance.weights * back_off(rates * links.any(-1), shares, instance.backhaul)).sum(-1)
 
 
@@ -52,6 +52,6 @@ def delivered(instance: Instance, links: Tensor, rates: Tensor, rival: Design) -
     left = (1 - cluster_prices(instance, rival.prices, links)).clamp(min=0)
     rent = torch.where(rival.prices > 0, rival.prices * instance.backhaul, 0)
     hopeful = (instance.weights * left * rates).sum(-1) + rent.sum(-1) > rival.value
-    shares = instance.slots.to_stations(instance.membership * links)
+    shares = instance.pattern.to_stations(instance.membership * links)
     rates = deliver(rates * hopeful[:, None], shares, instance.backhaul, instance.weights)
     return (instance.weights * rates).sum(-1)

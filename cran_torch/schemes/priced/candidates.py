@@ -9,8 +9,8 @@ from torch import Tensor
 from ...iteration import expectation, precoding
 from ...iteration.starts import matched_start
 from ...iteration.state import Instance, map_tensors
+from ...model.pattern import positive, squared, sum_by_station
 from ...qcqp import Solver
-from ...slots import positive, squared, sum_by_station
 from ..paper import DynamicWMMSE
 
 # Where users outnumber antennas, a narrow start keeps more of them than a wide one.
@@ -28,21 +28,21 @@ Score = Callable[[Instance, Tensor], Tensor]
 
 def first_design(instance: Instance, static: bool) -> Tensor:
     """RZF for as many streams as there are antennas, picked as greedy ZF picks them."""
-    slots, links = instance.slots, instance.slots.candidates
+    pattern, links = instance.pattern, instance.pattern.candidates
     crowding = _crowding(instance)[:, None, None]
     if not static:
         links = links & ~((crowding > 1) & (links.cumsum(-1) > START_LINKS))
     beams = _scheduled(instance, links)
     # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
-    room = slots.spread(instance.power / positive(slots.total(squared(beams).sum(-1))))
+    room = pattern.spread(instance.power / positive(pattern.total(squared(beams).sum(-1))))
     return _softened(instance, beams * torch.where(crowding <= SPARSE, room, 1).sqrt()[..., None])
 
 
 def _crowding(instance: Instance) -> Tensor:
     """The users for each antenna that may serve one, ``[B]``."""
-    slots, links = instance.slots, instance.slots.candidates
-    serving = slots.total(links.long()) > 0
-    antennas = (serving * slots.stations.new_tensor(slots.antennas)).sum(-1)
+    pattern, links = instance.pattern, instance.pattern.candidates
+    serving = pattern.total(links.long()) > 0
+    antennas = (serving * pattern.stations.new_tensor(pattern.antennas)).sum(-1)
     return links.any(-1).sum(-1) / antennas.clamp(min=1)
 
 
@@ -54,7 +54,7 @@ def _scheduled(instance: Instance, links: Tensor, clarity: Tensor | float = 1) -
     served = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)[..., None]
     rows, mask = precoding.stream_rows(_on(instance, links))
     rows, mask = rows * served, mask & served
-    serving = sum_by_station(mask.sum(1), instance.slots.antennas) > 0
+    serving = sum_by_station(mask.sum(1), instance.pattern.antennas) > 0
     loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
     beams = precoding.loaded_inverse(rows, mask, loading)
     return instance.packed(precoding.powered(instance, beams))
@@ -62,10 +62,10 @@ def _scheduled(instance: Instance, links: Tensor, clarity: Tensor | float = 1) -
 
 def rivals(instance: Instance, static: bool, score: Score) -> Iterator[Tensor]:
     """The standard precoders' beams, and on a tiny network the best pattern's by ``score``."""
-    links = instance.slots.candidates
+    links = instance.pattern.candidates
     _, users, _, transmit = instance.channel.shape
     rules = [precoding.regularised, precoding.matched]
-    everywhere = links.shape[-1] == len(instance.slots.antennas)
+    everywhere = links.shape[-1] == len(instance.pattern.antennas)
     if everywhere or users * instance.streams * transmit <= MOST_FOR_NULLS:
         rules = [precoding.greedy, precoding.zero_forcing, *rules]
     for rule in rules:
@@ -91,7 +91,7 @@ def reweighted(instance: Instance, solver: Solver, iterations: int) -> Iterator[
     if sparse.any():
         scheme, beams = (
             DynamicWMMSE(solver=solver),
-            matched_start(instance, instance.slots.candidates),
+            matched_start(instance, instance.pattern.candidates),
         )
         state = scheme.reweight(scheme._first_state(instance, beams))
         for _ in range(min(iterations, scheme.iterations)):
@@ -101,13 +101,13 @@ def reweighted(instance: Instance, solver: Solver, iterations: int) -> Iterator[
 
 def _clusters_matter(instance: Instance) -> Tensor:
     """Whether some backhaul is limited and some user has a choice, ``[B]``."""
-    return (instance.slots.candidates.sum(-1) > 1).any(-1) & instance.backhaul.isfinite().any(-1)
+    return (instance.pattern.candidates.sum(-1) > 1).any(-1) & instance.backhaul.isfinite().any(-1)
 
 
 @torch.no_grad()
 def _best_pattern(one: Instance, score: Score) -> Tensor:
     """The links of one sample on which RZF scores highest, ``[K, C]``."""
-    links = one.slots.candidates
+    links = one.pattern.candidates
     codes = torch.arange(1, 2 ** int(links.sum()), device=links.device)[:, None, None]
     bits = (links.flatten().cumsum(0) - 1).clamp(min=0).view(links.shape)
     patterns = links & (codes >> bits & 1).bool()
@@ -116,7 +116,7 @@ def _best_pattern(one: Instance, score: Score) -> Tensor:
 
 
 def _on(instance: Instance, links: Tensor) -> Instance:
-    return replace(instance, slots=replace(instance.slots, candidates=links))
+    return replace(instance, pattern=replace(instance.pattern, candidates=links))
 
 
 def _softened(instance: Instance, beams: Tensor) -> Tensor:

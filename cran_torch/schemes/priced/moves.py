@@ -14,11 +14,11 @@ from torch import Tensor
 from ...iteration.directions import singular_vectors
 from ...iteration.noise import expected_floor
 from ...iteration.state import AnyState, State, map_tensors
+from ...kernels.arrays import array
+from ...model.pattern import positive, squared, sum_by_station
+from ...model.rates import disturbance
 from ...qcqp import Qcqp
 from ...qcqp.statement import RIDGE
-from ...rates import disturbance
-from ...slots import positive, squared, sum_by_station
-from ...support.arrays import array
 from .prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
@@ -58,7 +58,7 @@ def respond(
     """
     outlook, quadratic = _outlook(state, statement, linear, prices, users)
     if static:
-        links = state.instance.slots.candidates[outlook.samples, outlook.users]
+        links = state.instance.pattern.candidates[outlook.samples, outlook.users]
     else:
         links = _best_clusters(outlook, quadratic, state.links[outlook.samples, outlook.users])
 
@@ -80,7 +80,7 @@ def _outlook(
     state: State, statement: Qcqp, linear: Tensor, prices: Tensor, users: Tensor
 ) -> tuple[_Outlook, Tensor]:
     """Also returns A, with a zero last row and column for the padding."""
-    instance, slots, streams = state.instance, state.instance.slots, state.instance.streams
+    instance, pattern, streams = state.instance, state.instance.pattern, state.instance.streams
     receive, transmit = instance.channel.shape[2:]
     samples = torch.arange(len(users), device=users.device)[:, None].expand_as(users)
     place = (samples.flatten(), users.flatten())
@@ -91,7 +91,7 @@ def _outlook(
     pool = state.link_power.any(-1).any(0).nonzero()[:, 0]
     owners = pool.repeat_interleave(streams)
     apart = state.beams.index_select(1, pool).unflatten(-1, (streams, -1)).transpose(2, 3)
-    dense = slots.of_users(owners).to_antennas(apart.flatten(1, 2))
+    dense = pattern.of_users(owners).to_antennas(apart.flatten(1, 2))
     gains, stream_weights = by_user(statement.gains), by_user(statement.weights)
     rows = gains.index_select(1, pool).flatten(1, 2)
     quadratic = rows.mH @ (stream_weights.index_select(1, pool).flatten(1)[..., None] * rows)
@@ -99,8 +99,8 @@ def _outlook(
     channel = instance.channel[samples, users]
     arrivals = (channel.flatten(1, 2) @ dense.mT).unflatten(1, (-1, receive))
     others = (arrivals * (owners != users[..., None])[:, :, None]).flatten(0, 1)
-    columns = slots.columns[place]
-    real = (columns < transmit) & slots.candidates[place][..., None]
+    columns = pattern.columns[place]
+    real = (columns < transmit) & pattern.candidates[place][..., None]
     inside = (columns * real).flatten(1)[:, None]
     local = channel.flatten(0, 1).gather(-1, inside.expand(-1, receive, -1))
     floor = expected_floor(instance, state.link_power)
@@ -111,13 +111,13 @@ def _outlook(
 
     # The weighted sum's slope in a BS's log power is, at a stationary point, its multiplier.
     diagonal = quadratic.diagonal(dim1=1, dim2=2).real
-    curvature = sum_by_station(diagonal, slots.antennas) / diagonal.new_tensor(slots.antennas)
-    penalty = (by_user(statement.penalty)[:, :, 0] + RIDGE) * slots.spread(curvature)
-    slope = slots.total((state.beams.conj() * linear).real.sum(-1) - penalty * state.link_power)
+    curvature = sum_by_station(diagonal, pattern.antennas) / diagonal.new_tensor(pattern.antennas)
+    penalty = (by_user(statement.penalty)[:, :, 0] + RIDGE) * pattern.spread(curvature)
+    slope = pattern.total((state.beams.conj() * linear).real.sum(-1) - penalty * state.link_power)
     pushed = (dense.conj() * (dense @ quadratic.mT)).real.sum(1)
-    slope = slope - sum_by_station(pushed, slots.antennas)
+    slope = slope - sum_by_station(pushed, pattern.antennas)
 
-    stations = (place[0][:, None], slots.stations[place])
+    stations = (place[0][:, None], pattern.stations[place])
     weights, budgets = positive(instance.weights[place]), instance.power[stations]
     snr = ((squared(whitened).sum(-1) * real).sum(-1) * budgets).sum(-1, keepdim=True)
     loading = (slope[stations] / weights[:, None]).maximum(POWER_FLOOR * snr / (1 + snr)) / budgets
@@ -161,7 +161,7 @@ def _best_clusters(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> Tenso
 
 def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
     """Each user's best beam on ``links``, and whether it is worth more than silence."""
-    count, slots, width = outlook.columns.shape
+    count, places, width = outlook.columns.shape
     real = ((outlook.columns < quadratic.shape[-1] - 1) & links[..., None]).flatten(1)
     inside, entries = real.sort(descending=True, stable=True)
     size = int(real.sum(-1).max())
@@ -183,9 +183,9 @@ def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Te
     ceiling = torch.where(links, outlook.ceilings, torch.inf).amin(-1)
     sinr = _water_filling(gains, net_share((outlook.prices * links).sum(-1)), ceiling)
     amplitude = positive(sinr).sqrt() * (sinr > 0) / positive(gains)
-    beams = quadratic.new_zeros(count, slots * width, streams)
+    beams = quadratic.new_zeros(count, places * width, streams)
     beams = beams.index_put((rows, entries), steered @ receivers * amplitude[:, None])
-    beams = beams.unflatten(1, (slots, width)).mT.flatten(2)
+    beams = beams.unflatten(1, (places, width)).mT.flatten(2)
     fullness = (squared(beams).sum(-1) / outlook.budgets).amax(-1)
     return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr[:, 0] > 0
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...iteration.state import LEAST_LIMIT, Instance
-from ...slots import positive
+from ...model.pattern import positive
 
 # The width, in units of α, of the bend that keeps ν = α − price above zero.
 SOFTNESS = 0.1
@@ -15,12 +15,12 @@ SOFTNESS = 0.1
 def relative_prices(instance: Instance, prices: Tensor) -> Tensor:
     """Each link's price in units of its user's α, ``[B, K, C]``."""
     weights = positive(instance.weights)[..., None]
-    return instance.slots.spread(prices) * instance.membership / weights
+    return instance.pattern.spread(prices) * instance.membership / weights
 
 
 def cluster_prices(instance: Instance, prices: Tensor, links: Tensor) -> Tensor:
     """Each user's price over its ``links``, in units of its α, ``[B, K]``."""
-    total = (instance.slots.spread(prices) * instance.membership * links).sum(-1)
+    total = (instance.pattern.spread(prices) * instance.membership * links).sum(-1)
     return total / positive(instance.weights)
 
 
@@ -39,11 +39,11 @@ def correction(
     scale is the harmonic mean of ν over the BS's load, and less where other BSs move with it. A
     BS with no load keeps its last ``scale``.
     """
-    slots, shares = instance.slots, instance.membership * links
+    pattern, shares = instance.pattern, instance.membership * links
     carried = shares * rates[..., None]
-    load = slots.total(carried)
+    load = pattern.total(carried)
     overload = (load / instance.backhaul.clamp(min=LEAST_LIMIT)).clamp(1 / math.e, math.e).log()
     left = (1 - cluster_prices(instance, prices, links)).clamp(min=0) + SOFTNESS
     response = shares.sum(-1).clamp(min=1).sqrt() / (positive(instance.weights) * left)
-    mean = load / positive(slots.total(carried * response[..., None]))
+    mean = load / positive(pattern.total(carried * response[..., None]))
     return overload, torch.where(load > 0, mean, scale)

@@ -16,9 +16,9 @@ from ...iteration.schedules import schedule, scheduled
 from ...iteration.scheme import Options
 from ...iteration.starts import first_beams
 from ...iteration.state import Instance, State
-from ...problem import Problem
-from ...slots import squared
-from ...solution import Solution
+from ...model.pattern import squared
+from ...model.problem import Problem
+from ...model.solution import Solution
 from ...support.checks import whole_number
 from .best import Design, backed_off, better, delivered
 from .candidates import first_design, reweighted, rivals
@@ -105,7 +105,7 @@ class PricedWMMSE(Expectant[PricedState]):
         """The state before the first iteration, with every price at zero."""
         instance = self._instance(problem)
         gain = squared(instance.channel.detach()).sum(-2)
-        gain = (instance.slots.from_antennas(gain).sum(-1) * instance.slots.candidates).sum(-1)
+        gain = (instance.pattern.from_antennas(gain).sum(-1) * instance.pattern.candidates).sum(-1)
         if start is None:
             beams = first_design(instance, self.static)
         else:
@@ -140,7 +140,7 @@ class PricedWMMSE(Expectant[PricedState]):
 
     def _links(self, instance: Instance, beams: Tensor) -> Tensor:
         used = (beams != 0).any(-1)
-        return instance.slots.candidates & used.any(-1, keepdim=True) if self.static else used
+        return instance.pattern.candidates & used.any(-1, keepdim=True) if self.static else used
 
     def _priced_receivers(self, state: PricedState) -> tuple[Tensor, Tensor]:
         """The receivers, and MSE weights that turn α into ν."""

@@ -8,7 +8,7 @@ triangle is kept.
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.compiling import kernel, leaf, summing
+from ...kernels.compiling import kernel, leaf, summing
 
 # A link that costs this many times the user's weight leaves it nothing, and is not tried.
 _TOO_DEAR = 1.3
@@ -112,17 +112,17 @@ def choose(
     The arrays are those of ``moves.py``. One climb starts from the present cluster, and
     one from none.
     """
-    users, slots, width, receive = channels.shape
-    most, padding, streams = slots * width, quadratic.shape[1] - 1, own.shape[1]
+    users, places, width, receive = channels.shape
+    most, padding, streams = places * width, quadratic.shape[1] - 1, own.shape[1]
     fresh = np.zeros((most + receive, most + receive), np.complex128)
     tableau, small = fresh.copy(), np.empty((width + receive, width + receive), np.complex128)
-    edges, antenna = np.zeros(slots + 1, np.int64), np.empty(most, np.int64)
+    edges, antenna = np.zeros(places + 1, np.int64), np.empty(most, np.int64)
     column, mine = fresh[0].copy(), np.empty((streams, most), np.complex128)
-    inside, seen = np.empty(slots, np.bool_), np.empty(slots, np.bool_)
+    inside, seen = np.empty(places, np.bool_), np.empty(places, np.bool_)
 
     for u in range(users):
         scheduled, corner = False, 0
-        for c in range(slots):
+        for c in range(places):
             scheduled |= links[u, c]
             for a in range(width):
                 if columns[u, c, a] < padding and (links[u, c] or prices[u, c] < _TOO_DEAR):
@@ -132,7 +132,7 @@ def choose(
                     corner += 1
             edges[c + 1] = corner
         size, best, scale = corner + receive, 0.0, 1 / weights[u]
-        for c in range(slots):
+        for c in range(places):
             for i in range(edges[c], edges[c + 1]):
                 for j in range(i + 1):
                     fresh[i, j] = scale * quadratic[samples[u], antenna[i], antenna[j]]
@@ -148,21 +148,23 @@ def choose(
                 for j in range(i + 1):
                     tableau[i, j] = fresh[i, j] if j < corner else 0
             price, count, worth = 0.0, 0, -np.inf
-            for c in range(slots):
+            for c in range(places):
                 inside[c], seen[c] = climb == 0 and links[u, c], edges[c] == edges[c + 1]
                 if inside[c]:
                     _sweep(tableau, size, edges[c], edges[c + 1], np.float64(1), column)
                     price, count = price + prices[u, c], count + 1
             if climb == 0:
                 gains = _gains(tableau, size, size, corner, size, small)
-                worth = _worth(gains, streams, price, _lowest(ceilings[u], inside, slots), softness)
+                worth = _worth(
+                    gains, streams, price, _lowest(ceilings[u], inside, places), softness
+                )
                 best = max(worth, 0.0) * (1 + margin)
 
             # Each link is toggled at most once, and one step downhill is allowed.
             peak, patience = worth, 2
-            for _ in range(slots):
+            for _ in range(places):
                 pick, worth = -1, -np.inf
-                for c in range(slots):
+                for c in range(places):
                     if not seen[c] and not (inside[c] and count == 1):
                         gains = _gains(tableau, edges[c], edges[c + 1], corner, size, small)
                         change = -prices[u, c] if inside[c] else prices[u, c]
@@ -179,5 +181,5 @@ def choose(
                 price, count = price + sign * prices[u, pick], count + int(sign)
                 if worth > best:
                     best = worth
-                    for c in range(slots):
+                    for c in range(places):
                         links[u, c] = inside[c]

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ....support.compiling import kernel
-from ....support.lanes import WIDTH
+from ....kernels.compiling import kernel
+from ....kernels.lanes import WIDTH
 from ..blocks import Batch
 from ..settings import NARROW
 

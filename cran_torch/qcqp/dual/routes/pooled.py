@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ....support.compiling import allocating, kernel, routine
-from ....support.lanes import (
+from ....kernels.compiling import allocating, kernel, routine
+from ....kernels.lanes import (
     WIDTH,
     buffer,
     dot,
@@ -29,7 +29,7 @@ from ....support.lanes import (
     summed,
     tiles,
 )
-from ....support.tiled import factorise, forward, start, substitute_one
+from ....kernels.tiled import factorise, forward, start, substitute_one
 from .. import ascent
 from ..blocks import Batch, Blocks
 from ..lagrangian import add_curvature, links_of
@@ -87,7 +87,7 @@ def _prepare(blocks: Blocks) -> Pooled:
             owners[user], factors = factors, factors + 1
     most = tiles(links[0]) if lanes else 0
     return Pooled(
-        products, owners, links, np.zeros(factors, np.int64), buffer(len(blocks.slots)),
+        products, owners, links, np.zeros(factors, np.int64), buffer(len(blocks.positions)),
         buffer(factors * start(depth)), buffer(depth), buffer(depth), buffer(most * blocks.pool),
         np.zeros((WIDTH * most + 1, WIDTH * most)),
     )  # fmt: skip
@@ -162,7 +162,7 @@ def _minimise(route: Pooled, blocks: Blocks, prices: NDArray, beams: NDArray) ->
 
 @routine
 def _solve_again(route: Pooled, blocks: Blocks, prices: NDArray, vectors: NDArray) -> None:
-    for q in range(len(blocks.slots)):
+    for q in range(len(blocks.positions)):
         for row in range(blocks.rows[q], blocks.rows[q + 1]):
             store(vectors, row, scaled(load(vectors, row), load(route.inverse, q)))
     for user in range(len(route.links)):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ....support.cholesky import factorise, forward, nearly_singular, substitute, triangle
-from ....support.compiling import allocating, kernel, routine
-from ....support.lanes import WIDTH, buffer, dot, load, put, real_in, splat, store, tiles
+from ....kernels.cholesky import factorise, forward, nearly_singular, substitute, triangle
+from ....kernels.compiling import allocating, kernel, routine
+from ....kernels.lanes import WIDTH, buffer, dot, load, put, real_in, splat, store, tiles
 from .. import ascent
 from ..blocks import Batch, Blocks, product
 from ..lagrangian import add_curvature, residual
@@ -34,7 +34,7 @@ def _quadratic(blocks: Blocks) -> NDArray:
         for q in range(tiers[block], tiers[block + 1]):
             for r in range(tiers[block], q + 1):
                 for lane in range(WIDTH):
-                    if blocks.slots[q, lane] >= 0:
+                    if blocks.positions[q, lane] >= 0:
                         needed[stations[q, lane], stations[r, lane]] = 1
     matrix = np.empty((first[-1] + 1, first[-1] + 1), np.complex128)
     for m in range(len(matrix)):

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ....support.cholesky import ILL_CONDITIONED
-from ....support.compiling import allocating, kernel, routine
-from ....support.lanes import WIDTH, buffer, get, inner, load, put, splat, store, summed, tiles
-from ....support.tiled import factorise, start, substitute
+from ....kernels.cholesky import ILL_CONDITIONED
+from ....kernels.compiling import allocating, kernel, routine
+from ....kernels.lanes import WIDTH, buffer, get, inner, load, put, splat, store, summed, tiles
+from ....kernels.tiled import factorise, start, substitute
 from .. import ascent
 from ..blocks import Batch, Blocks, product
 from ..lagrangian import residual

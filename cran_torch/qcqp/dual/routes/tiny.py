@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ....support.cholesky import factorise, forward, nearly_singular, substitute, triangle
-from ....support.compiling import allocating, kernel, leaf, routine
-from ....support.lanes import (
+from ....kernels.cholesky import factorise, forward, nearly_singular, substitute, triangle
+from ....kernels.compiling import allocating, kernel, leaf, routine
+from ....kernels.lanes import (
     WIDTH,
     buffer,
     dot,

@@ -1,4 +1,4 @@
-"""Sparse storage for links: each user has C slots, one for each of its candidate BSs."""
+"""Sparse storage for links: each user has C places, one for each of its candidate BSs."""
 
 from dataclasses import dataclass
 
@@ -22,16 +22,16 @@ def positive(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Slots:
-    """Where each user's slots point, and the moves between slots, BSs and antennas.
+class Pattern:
+    """Each user's candidate BSs, and the moves between links, BSs and antennas.
 
     A figure for each link is ``[B, K, C]``. Beams are ``[B, K, C, A]``, where A is the most
     antennas of any BS, and a smaller BS leaves zeros at the end.
 
     Attributes:
         antennas: The antennas of each BS.
-        stations: ``[B, K, C]``, the BS of each slot. A user's slots hold different BSs.
-        candidates: ``[B, K, C]``, false where a slot is only padding.
+        stations: ``[B, K, C]``, the BS at each of a user's places. They all differ.
+        candidates: ``[B, K, C]``, false where a place is only padding.
         columns: ``[B, K, C, A]``, the antenna of each beam entry, and M for padding.
     """
 
@@ -41,8 +41,8 @@ class Slots:
     columns: Tensor
 
     @classmethod
-    def pack(cls, antennas: tuple[int, ...], candidates: Tensor, strength: Tensor) -> "Slots":
-        """Slots for the ``[B, K, L]`` mask ``candidates``, each user's strongest BS first."""
+    def pack(cls, antennas: tuple[int, ...], candidates: Tensor, strength: Tensor) -> "Pattern":
+        """The pattern of the ``[B, K, L]`` mask ``candidates``, each user's strongest BS first."""
         floor = torch.finfo(strength.dtype).min
         ranking = torch.where(candidates, strength.detach().clamp(min=floor), -torch.inf)
         width = max(1, int(candidates.sum(-1).max()))
@@ -52,13 +52,13 @@ class Slots:
         table = torch.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
         return cls(antennas, stations, candidates.gather(-1, stations), table[stations])
 
-    def of_users(self, users: Tensor) -> "Slots":
-        """The slots of some of the users."""
+    def of_users(self, users: Tensor) -> "Pattern":
+        """The pattern of some of the users."""
         parts = (self.stations, self.candidates, self.columns)
-        return Slots(self.antennas, *(part.index_select(1, users) for part in parts))
+        return Pattern(self.antennas, *(part.index_select(1, users) for part in parts))
 
-    def repeated(self, times: int) -> "Slots":
-        """Each user's slots that many times in a row, one for each of its streams."""
+    def repeated(self, times: int) -> "Pattern":
+        """Each user's places that many times in a row, one for each of its streams."""
         users = torch.arange(self.stations.shape[1], device=self.stations.device)
         return self if times == 1 else self.of_users(users.repeat_interleave(times))
 
@@ -83,7 +83,7 @@ class Slots:
         return sums.scatter_add_(-1, self.stations.flatten(1), values.flatten(1))
 
     def spread(self, values: Tensor) -> Tensor:
-        """Give each slot its BS's entry of ``[B, L]``, as ``[B, K, C]``."""
+        """Give each link its BS's entry of ``[B, L]``, as ``[B, K, C]``."""
         return values.gather(-1, self.stations.flatten(1)).view(self.stations.shape)
 
 

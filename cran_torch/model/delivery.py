@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .support.derivatives import first_order
-from .support.errors import SolverError
+from ..support.derivatives import first_order
+from ..support.errors import SolverError
 
 # The LP has many optima when weights tie. This much preference for the slower users picks one
 # whatever the order of the users.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...slots import antenna_owners
+from ...model.pattern import antenna_owners
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Sparsity:
     """One sample's unknowns and constraints, as indices on the CPU.
 
     A user's beam is real here: the real and the imaginary part for each of its candidates'
@@ -67,8 +67,8 @@ class Pattern:
     constraint_rows: tuple[Rows, ...]
 
     @classmethod
-    def of(cls, antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool) -> "Pattern":
-        """The pattern of the ``[K, L]`` mask ``candidates``, which has at least one link."""
+    def of(cls, antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool) -> "Sparsity":
+        """The sparsity of the ``[K, L]`` mask ``candidates``, which has at least one link."""
         count = len(antennas)
         owners = antenna_owners(antennas, candidates.device).repeat_interleave(2)
         used = candidates[:, owners]
@@ -108,7 +108,7 @@ def widths(antennas: tuple[int, ...], candidates: Tensor) -> Tensor:
 def nonzeros(
     antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool, backhaul: bool = True
 ) -> Tensor:
-    """The nonzeros of a pattern's rows, ``[...]``, counted without making them."""
+    """The nonzeros of a sparsity's rows, ``[...]``, counted without making them."""
     width = widths(antennas, candidates)
     copies = 2 + backhaul * (candidates.sum(-1) if whole_beam else 1)
     return (copies * width * (width + 1) / 2).sum(-1)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.checks import as_tensor, check_memory
+from ..support.derivatives import eager
 from .delivery import deliver
+from .pattern import positive, squared, sum_by_station
 from .problem import Problem, check_problem
 from .rates import finite_array, joint_sinr, noise_floor, rate_of, whitened_streams
-from .slots import positive, squared, sum_by_station
 from .solution import Solution
-from .support.checks import as_tensor, check_memory
-from .support.derivatives import eager
 
 
 @eager

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.checks import as_tensor, require
+from .pattern import squared
 from .problem import Problem, check_batch
-from .slots import squared
-from .support.checks import as_tensor, require
 
 # In double precision, this keeps the noise within 140 dB of the interference.
 NOISE_IN_ROUNDINGS = 45

@@ -1,0 +1,198 @@
+"""One slot's weighted-sum-rate problem, or a batch of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.checks import (
+    as_real,
+    as_tensor,
+    by_station,
+    check_memory,
+    require,
+    tiers_of,
+    whole_number,
+    whole_numbers,
+)
+from .pattern import squared, sum_by_station
+
+
+class Problem:
+    """Channels, limits and weights for K users with N antennas, and L BSs with M in all.
+
+    Arguments may be tensors, arrays, lists or scalars. They are checked once, broadcast to one
+    batch shape ``...``, and kept as attributes on the channel's device and in its precision.
+
+    Args:
+        channel: ``[..., K, N, M]``, with y_k = H_k w and the antennas ordered by BS.
+        antennas: The antennas of each BS. They sum to M.
+        power: ``[..., L]``, each BS's budget, in any linear unit.
+        noise: ``[..., K]``, the noise power at each receive antenna, in the same unit.
+        backhaul: ``[..., L]`` in bit/s/Hz. ``None`` or ``inf`` is no limit.
+        weights: ``[..., K]``, the paper's α. 1 by default.
+        strength_db: ``[..., K, L]``, the paper's s, which clusterings rank BSs by. By default it
+            is ``power`` times the mean squared channel, and ``-inf`` where that is zero.
+        tiers: Each BS's tier: 0 for macro, 1 for pico, and so on. All 0 by default. With it,
+            ``power``, ``backhaul`` and the clusterings' settings may be given by tier.
+        channel_error: ``[..., K, L]``, the variance of each entry of the true channel about
+            ``channel``, in the unit of its square. Iterative schemes design for it, and the rates
+            are then those that a design can promise. ``None`` is an exact channel.
+        streams: The most streams S of a user. Above 1, beamformers are ``[..., K, S, M]``.
+    """
+
+    def __init__(
+        self,
+        channel: Any,
+        antennas: Any,
+        power: Any,
+        noise: Any = 1.0,
+        backhaul: Any = None,
+        weights: Any = None,
+        strength_db: Any = None,
+        tiers: Any = None,
+        channel_error: Any = None,
+        streams: int = 1,
+    ) -> None:
+        channel = as_tensor("channel", channel)
+        self.antennas = whole_numbers("antennas", antennas, 1)
+        _check_channel_shape(channel, self.antennas)
+        users, stations = channel.shape[-3], len(self.antennas)
+        self.tiers = tiers_of(tiers, stations)
+        self.streams = whole_number("streams", streams, 1)
+
+        single = channel.dtype in (torch.complex64, torch.float32, torch.float16, torch.bfloat16)
+        real = torch.float32 if single else torch.float64
+
+        def field(name: str, value: Any) -> Tensor:
+            return as_real(name, value).to(channel.device, real)
+
+        def limit(name: str, value: Any) -> Tensor:
+            values = field(name, value)
+            spread = by_station(name, values, self.tiers)
+            return values if values.shape[-1:] in ((), (1,)) else spread
+
+        backhaul = math.inf if backhaul is None else backhaul
+        given: dict[str, tuple[Tensor, tuple[int, ...]]] = {
+            "power": (limit("power", power), (stations,)),
+            "noise": (field("noise", noise), (users,)),
+            "backhaul": (limit("backhaul", backhaul), (stations,)),
+            "weights": (field("weights", 1.0 if weights is None else weights), (users,)),
+        }
+        if strength_db is not None:
+            given["strength_db"] = (field("strength_db", strength_db), (users, stations))
+        if channel_error is not None:
+            given["channel_error"] = (field("channel_error", channel_error), (users, stations))
+        batch = channel.shape[:-3]
+        for name, (values, tail) in given.items():
+            batch = check_batch(name, values, batch, tail)
+        check_size(math.prod(batch), *channel.shape[-3:], stations=stations, streams=self.streams)
+
+        require("channel", channel, channel.isfinite(), "finite numbers")
+        _check_values({name: values for name, (values, _) in given.items()})
+        fields = {name: values.expand(*batch, *tail) for name, (values, tail) in given.items()}
+        self.channel = channel.to(real.to_complex()).expand(*batch, *channel.shape[-3:])
+        self.power = fields["power"]
+        self.noise = fields["noise"]
+        self.backhaul = fields["backhaul"]
+        self.weights = fields["weights"]
+        self.strength_db = fields["strength_db"] if "strength_db" in fields else self._strength()
+        self.channel_error = fields.get("channel_error")
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The shape ``...``."""
+        return self.channel.shape[:-3]
+
+    @property
+    def beam_shape(self) -> tuple[int, ...]:
+        """One sample's beamformers: ``(K, M)``, or ``(K, S, M)`` with several streams."""
+        users, _, transmit = self.channel.shape[-3:]
+        return (users, transmit) if self.streams == 1 else (users, self.streams, transmit)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with these arguments changed. ``strength_db`` stays unless it is named."""
+        return Problem(**(vars(self) | changes))
+
+    def __repr__(self) -> str:
+        users, receive, transmit = self.channel.shape[-3:]
+        extras = f"S={self.streams}, " * (self.streams > 1)
+        extras += "estimated, " * (self.channel_error is not None)
+        return (
+            f"Problem(batch={list(self.batch_shape)}, K={users}, N={receive}, "
+            f"L={len(self.antennas)}, M={transmit}, {extras}{self.channel.dtype})"
+        )
+
+    def _strength(self) -> Tensor:
+        gain = sum_by_station(squared(self.channel.to(torch.complex128)).mean(-2), self.antennas)
+        received = self.power[..., None, :] * gain / gain.new_tensor(self.antennas)
+        heard = received > 0
+        decibels = 10 * torch.where(heard, received, 1).log10()
+        return torch.where(heard, decibels, -torch.inf).to(self.power.dtype)
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a problem."""
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            f"problem: expected a Problem, such as drop.problem(), got {type(problem).__name__}"
+        )
+
+
+def check_size(
+    samples: int, users: int, receive: int, transmit: int, *, stations: int, streams: int = 1
+) -> None:
+    """Refuse a problem whose dense arrays would pass the memory limit during a solve."""
+    channel_copies = 4 * 16 * users * receive * transmit
+    beam_copies = 4 * 16 * users * streams * transmit
+    if streams > 1:
+        beam_copies += 3 * 16 * users * streams * (users * receive + 2 * streams)
+    workspace = 16 * transmit**2 + 3 * 8 * (2 * stations) ** 2
+    check_memory(
+        f"solving {samples:,} problem(s) with {users:,} users and {transmit:,} transmit antennas",
+        samples * (channel_copies + beam_copies) + workspace,
+    )
+
+
+def _check_channel_shape(channel: Tensor, antennas: tuple[int, ...]) -> None:
+    if channel.ndim < 3 or 0 in channel.shape:
+        raise ValueError(
+            "channel: expected shape [..., users, receive antennas, transmit antennas] with no "
+            f"empty axis, got {list(channel.shape)}; single-antenna users need an axis of length 1"
+        )
+    if sum(antennas) != channel.shape[-1]:
+        raise ValueError(
+            f"antennas: expected counts that sum to the channel's {channel.shape[-1]} transmit "
+            f"antennas, got {list(antennas)}, which sum to {sum(antennas)}"
+        )
+
+
+def check_batch(name: str, values: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> torch.Size:
+    """The batch shape once ``values``, which broadcast to ``[..., *tail]``, have joined it."""
+    try:
+        full = torch.Size(np.broadcast_shapes(values.shape, (*batch, *tail)))
+    except ValueError:
+        full = None
+    # An axis of length 1 where the users or BSs belong is a column vector, not a batch.
+    column = values.ndim > 1 and values.shape[-1] != tail[-1] and full != (*batch, *tail)
+    if full is None or full[-len(tail) :] != tail or 0 in full or column:
+        raise ValueError(
+            f"{name}: expected a shape that broadcasts to {[*batch, *tail]}, "
+            f"got {list(values.shape)}"
+        )
+    return full[: -len(tail)]
+
+
+def _check_values(fields: dict[str, Tensor]) -> None:
+    for name, values in fields.items():
+        if name == "noise":
+            good, expected = values.isfinite() & (values > 0), "finite linear values above 0"
+        elif name == "backhaul":
+            good, expected = values >= 0, "at least 0, or inf for no limit"
+        elif name == "strength_db":
+            good, expected = values < torch.inf, "finite values, or -inf for no signal"
+        else:
+            good, expected = values.isfinite() & (values >= 0), "finite linear values of at least 0"
+        require(name, values, good, expected)
