@@ -9,6 +9,7 @@ from .support import names as _names
 
 if TYPE_CHECKING:
     from .clustering import Biased, Disjoint, Fixed, MaxLoading, Strongest
+    from .files import load_channels
     from .iteration.scheme import Scheme
     from .iteration.starts import random_start
     from .iteration.state import State
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from .model.score import evaluate
     from .model.solution import History, Solution
     from .network.cellfree import CellFreeNetwork
-    from .network.files import load_channels
     from .network.hexagonal import HexNetwork
     from .network.mixture import Mixture
     from .report.notebook import plot

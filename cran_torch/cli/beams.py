@@ -7,14 +7,14 @@ from itertools import permutations
 import torch
 from torch import Tensor, nn
 
+from ..files import load_channels
+from ..files.formats import MAX_GIB, opened
+from ..files.nodes import FileError, Group, brief_list, printable, shape_text
+from ..files.selection import select
+from ..files.survey import survey
 from ..model.problem import Problem
 from ..model.score import evaluate
 from ..model.solution import Solution
-from ..network.files import load_channels
-from ..network.files.formats import MAX_GIB, opened
-from ..network.files.nodes import FileError, Group, brief_list, printable, shape_text
-from ..network.files.selection import select
-from ..network.files.survey import survey
 from ..support.storage import check_version
 from .console import warn
 from .outcome import FORMAT_VERSION

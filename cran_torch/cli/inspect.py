@@ -11,7 +11,7 @@ from jsonargparse import ArgumentParser, Namespace
 from ..support.shell import command_line
 
 if TYPE_CHECKING:
-    from ..network.files.offers import Offer
+    from ..files.offers import Offer
     from ..network.recorded import RecordedDrop
 
 _TRIAL_SNR_DB = 20
@@ -33,12 +33,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """List the variables, and offer commands for the likeliest one."""
-    from ..network.files.axes import GLOSSARY
-    from ..network.files.candidates import estimate_and_truth, likeliest
-    from ..network.files.formats import MAX_GIB, opened
-    from ..network.files.nodes import FileError, brief_list, printable
-    from ..network.files.offers import offers
-    from ..network.files.survey import survey
+    from ..files.axes import GLOSSARY
+    from ..files.candidates import estimate_and_truth, likeliest
+    from ..files.formats import MAX_GIB, opened
+    from ..files.nodes import FileError, brief_list, printable
+    from ..files.offers import offers
+    from ..files.survey import survey
 
     path = os.path.expanduser(options.file)
     max_gib = MAX_GIB if options.max_gib is None else options.max_gib
@@ -75,8 +75,8 @@ def run(options: Namespace) -> None:
 
 def _show(path: str, found: list[Offer], limit: dict[str, Any]) -> list[str]:
     """Print each offer that loads, with its command. Return the notes on the first."""
-    from ..network.files import load_channels
-    from ..network.files.channels import sizes
+    from ..files import load_channels
+    from ..files.channels import sizes
     from ..network.recorded import RecordedDrop
     from ..support.checks import TooLargeError
 

@@ -166,7 +166,7 @@ def source(options: Namespace) -> Any:
 
     if spec := network_spec(options):
         return build_network(spec)
-    from ..network.files import load_channels
+    from ..files import load_channels
     from ..network.recorded import RecordedDrop
 
     channels = load_channels(Path(options.channels).expanduser(), **_given(options, _READING))

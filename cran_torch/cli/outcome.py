@@ -144,7 +144,7 @@ class Outcome:
         storage.save_text(folder / "config.yaml", config)
         plots.save(picture, folder / "map.png")
         if mat:
-            from ..network.files import save_mat
+            from ..files import save_mat
 
             save_mat(folder / "solution.mat", arrays)
         if tensorboard:

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..files.channels import Channels, sizes
 from ..model.pattern import squared, sum_by_station
 from ..model.problem import Problem
 from ..support.checks import by_station, number, require, tiers_of, whole_number, whole_numbers
 from .drop import backhaul_limits
 from .estimation import error_share
-from .files.channels import Channels, sizes
-from .files.levels import by_user, given_levels, level_text, snr_lines, snr_warning
+from .levels import by_user, given_levels, level_text, snr_lines, snr_warning
 
 __all__ = ["RecordedDrop"]
 

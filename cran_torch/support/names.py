@@ -43,7 +43,7 @@ _OTHERS = {
     "State": "iteration.state",
     "air_rates": "model.rates",
     "evaluate": "model.score",
-    "load_channels": "network.files",
+    "load_channels": "files",
     "mmse_receivers": "model.rates",
     "mse": "model.rates",
     "plot": "report.notebook",

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import cran_torch as ct
-from cran_torch.network.files.axes import parse_words
+from cran_torch.files.axes import parse_words
 from tests.files.writers import NAMED, WRITERS, draw, write
 
 WORDS = ["user", "rx", "tx", "bs", "part", "sample", "subcarrier"]

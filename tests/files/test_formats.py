@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_array_equal
 
 import cran_torch as ct
-from cran_torch.network.files import save_mat
+from cran_torch.files import save_mat
 from tests.files.writers import (
     MATLAB,
     NAMED,

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import cran_torch as ct
 from cran_torch.cli import main
-from cran_torch.network.files.evidence import behaviours
+from cran_torch.files.evidence import behaviours
 from tests.files.writers import cells, draw, write
 
 

@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cran_torch as ct
-from cran_torch.network.files import Channels
+from cran_torch.files import Channels
 from cran_torch.network.recorded import RecordedDrop
 from tests.files.writers import draw, write
 

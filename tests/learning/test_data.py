@@ -3,8 +3,8 @@ from itertools import combinations
 import pytest
 import torch
 
+from cran_torch.files import Channels
 from cran_torch.learning import Drops
-from cran_torch.network.files import Channels
 from cran_torch.network.recorded import RecordedDrop
 from tests.learning.helpers import NETWORK, drops
 

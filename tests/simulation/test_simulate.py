@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.network.files import Channels
+from cran_torch.files import Channels
 from cran_torch.network.recorded import RecordedDrop
 from cran_torch.simulation import (
     Case,

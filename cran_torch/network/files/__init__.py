@@ -1,7 +1,5 @@
-"""Users' channel files: MATLAB, NumPy, HDF5 and PyTorch."""
+"""The path under which earlier releases offered :mod:`cran_torch.files`."""
 
-from .channels import Channels
-from .loading import load_channels
-from .saving import save_mat
+from ...files import Channels, load_channels, save_mat
 
 __all__ = ["Channels", "load_channels", "save_mat"]

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ...support.checks import whole_numbers
-from ...support.shell import command_line
+from ..support.checks import whole_numbers
+from ..support.shell import command_line
 from .assembly import Plan
 from .axes import GLOSSARY, ROLES, Axes, batch_words, lookalike_notes, parse_words
 from .candidates import are_parts, only_variable

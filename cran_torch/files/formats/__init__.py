@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ....support.checks import TooLargeError, number
+from ...support.checks import TooLargeError, number
 from ..nodes import FileError, printable
 from .hdf5 import open_hdf5
 from .mat5 import open_mat5

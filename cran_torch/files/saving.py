@@ -9,8 +9,8 @@ import numpy as np
 import scipy.io
 from torch import Tensor
 
-from ...support.checks import TooLargeError
-from ...support.storage import atomic
+from ..support.checks import TooLargeError
+from ..support.storage import atomic
 
 # MATLAB does not load a larger variable from this format.
 _MAX_BYTES = 2**31 - 2**10

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.checks import TooLargeError
+from ..support.checks import TooLargeError
 from .evidence import Stated, probe, stated_sizes
 from .nodes import FileError, Group, brief_list
 from .presets import PRESETS

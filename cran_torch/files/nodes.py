@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.checks import TooLargeError
+from ..support.checks import TooLargeError
 
 MAX_CELLS = 1_000_000
 

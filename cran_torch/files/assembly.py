@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.shell import command_line
+from ..support.shell import command_line
 from .axes import ROLES, Axes, Layout, batch_words
 from .indexing import example
 from .nodes import Array, FileError, check_limit, complex_type, shape_text

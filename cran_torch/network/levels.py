@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ...support.checks import as_real, require
-from ..drop import watts
-from .channels import count
+from ..files.channels import count
+from ..support.checks import as_real, require
+from .drop import watts
 
 # Outside this range, the median user's SNR more likely comes from a wrong unit than from a radio.
 PLAUSIBLE_SNR_DB = (-20.0, 80.0)

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...support.checks import TooLargeError
+from ..support.checks import TooLargeError
 from .nodes import Array, Cells, FileError, Group, Node, Other, brief_list, shape_text
 
 MAX_ENTRIES = 500

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from ...support.shell import command_line
+from ..support.shell import command_line
 from .assembly import Plan
 from .evidence import Stated, in_db, probe, stated_sizes
 from .guessing import Reading, readings
