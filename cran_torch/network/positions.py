@@ -1,10 +1,8 @@
 """Users' own positions, as arrays or as the CSV files that spreadsheets save."""
 
 import csv
-import io
 import os
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..support import tables
 from ..support.checks import as_real, require
-
-Row = tuple[int, list[str]]
+from ..support.tables import Row
 
 # Degrees of a city, or kilometres of a campus, span less than this. No layout in metres does.
 _LEAST_SPAN_M = 5.0
@@ -23,13 +21,6 @@ _OTHER_UNITS = re.compile(r"[kcm]m|(kilo|centi|milli)met\w+|ft|feet|foot|mi|mile
 _AXES = {"x": {"x", "east", "easting"}, "y": {"y", "north", "northing"}}
 _DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _HEIGHTS = {"z", "height", "altitude", "elevation"}
-# What a spreadsheet writes for a failed formula, in any language: #DIV/0!, #¿NOMBRE?, #N/A, #NV.
-_FAILED = re.compile(r"#([^\sa-z]+[!?]|N/?[A-Z]|Н/Д)")
-# A number, by its decimal mark. The other mark, a space or an apostrophe may group thousands.
-_NUMBERS = {
-    ".": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([, ']\d{3})+|(?=\.\d))(\.\d*)?(e[+-]?\d+)?"),
-    ",": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d+)?(e[+-]?\d+)?"),
-}
 
 
 def positions(name: str, value: Any) -> NDArray:
@@ -51,7 +42,7 @@ def positions(name: str, value: Any) -> NDArray:
 
 
 def _read(path: Path) -> NDArray:
-    delimiter, rows = _table(_text(path.read_bytes()))
+    delimiter, rows = tables.split(tables.decode(path.read_bytes()), _is_data, _named_columns)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise ValueError("expected rows of x and y in metres, but no line holds two numbers")
@@ -71,7 +62,9 @@ def _read(path: Path) -> NDArray:
     for line, cells in body:
         if any(re.fullmatch(r"(grand |sub)?totals?:?|sum|mean|average", c.lower()) for c in cells):
             raise ValueError(f"line {line} is a total or a mean, not a position: delete it")
-    points = _numbers([(line, [cells[c] for c in columns]) for line, cells in body], delimiter)
+    points = tables.numbers(
+        [(line, [_bare(cells[c]) for c in columns]) for line, cells in body], delimiter
+    )
     span = np.ptp(points, axis=0).max()
     if 0 < span < _LEAST_SPAN_M and not _words(above) & _METRES:
         raise ValueError(
@@ -79,58 +72,6 @@ def _read(path: Path) -> NDArray:
             "metres, or head the columns x_m and y_m if they are metres"
         )
     return points
-
-
-def _text(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB", b"\x93NUMPY", b"\x89HDF")):
-        raise ValueError("expected text, not a workbook or an array file: save it as CSV")
-    encoding = "utf-8"
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Code pages agree on digits and on the headers that count, and names are not read.
-        text = data.decode("cp1252", errors="replace")
-    text = unicodedata.normalize("NFKC", text)
-    return text.translate(str.maketrans("\u2212\u2013\u2019", "--'", "\ufeff\u200b\x1a"))
-
-
-def _table(text: str) -> tuple[str, list[Row]]:
-    """The delimiter, and the lines that hold anything, as cells padded to one width."""
-    tables = {}
-    for delimiter in "\t;| ,":
-        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-        tables[delimiter] = [(line, cells) for line, cells in rows if any(cells)]
-    # A decimal comma splits every line too, so in a tie the comma comes last.
-    delimiter = max(tables, key=lambda mark: sum(_is_data(cells) for _, cells in tables[mark]))
-    rows = _uncommented(tables[delimiter])
-    if delimiter == " ":
-        # Spaces mark no empty cell and may be part of a name, so only full lines can be trusted.
-        rows = [(line, [cell for cell in cells if cell not in ("", "#")]) for line, cells in rows]
-        if len({len(cells) for _, cells in rows if _is_data(cells) or _named_columns(cells)}) > 1:
-            raise ValueError("its lines differ in their number of words: part columns by commas")
-    width = max((len(cells) for _, cells in rows), default=0)
-    return delimiter, [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-
-
-def _uncommented(rows: list[Row]) -> list[Row]:
-    """Without the lines that start with #, but for NumPy's header, #N/A and names such as #1."""
-    data = [(line, cells[0]) for line, cells in rows if _is_data(cells)]
-    numbered = [line for line, first in data if re.match(r"#\w", first)]
-    if 0 < len(numbered) < len(data):
-        raise ValueError(f"line {numbered[0]} may be a comment or a position: delete it or its #")
-    return [
-        (line, cells)
-        for line, cells in rows
-        if not cells[0].startswith("#")
-        or _FAILED.fullmatch(cells[0])
-        or line in numbered
-        or _named_columns(cells)
-    ]
 
 
 def _named_columns(cells: list[str]) -> list[int]:
@@ -188,38 +129,12 @@ def _check_units(text: str) -> None:
             )
 
 
-def _numbers(rows: list[Row], delimiter: str) -> NDArray:
-    """All cells under the one decimal mark that suits the whole file."""
-    cells = [(line, cell) for line, pair in rows for cell in pair]
-    readings = {mark: np.array([_number(cell, mark) for _, cell in cells]) for mark in ".,"}
-    mark = max(readings, key=lambda mark: np.isfinite(readings[mark]).sum())
-    for (line, cell), value in zip(cells, readings[mark], strict=True):
-        if not np.isfinite(value):
-            got = repr(cell) if cell else "an empty cell"
-            raise ValueError(
-                f"line {line}: expected a number of metres such as 12{mark}5, got {got}"
-            )
-    if all(np.isfinite(values).all() for values in readings.values()):
-        for (line, cell), point, comma in zip(cells, *readings.values(), strict=True):
-            # Only a program's own decimal points come with commas or spaces between the columns.
-            if point != comma and ("," in cell or delimiter == ";"):
-                raise ValueError(
-                    f"line {line}: {cell!r} may be {point:g} or {comma:g}: save the numbers with "
-                    "no thousands separator, and with more or fewer than three decimals"
-                )
-    return readings[mark].reshape(-1, 2)
-
-
-def _number(cell: str, mark: str) -> float:
-    """The cell's value with this decimal mark, or NaN."""
-    text = cell.lower().removeprefix("'").removesuffix("m").strip()
-    if not _NUMBERS[mark].fullmatch(text):
-        return np.nan
-    return float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
+def _bare(cell: str) -> str:
+    return re.sub(r"(?<=[\d .])[mM]$", "", cell)
 
 
 def _is_number(cell: str) -> bool:
-    return any(np.isfinite(_number(cell, mark)) for mark in ".,")
+    return tables.is_number(_bare(cell))
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -227,5 +142,4 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _words(text: str) -> set[str]:
-    """The words of a header such as ``posX (m)`` or ``x_m``, in lower case."""
-    return set(re.findall(r"[^\W\d_]+|°", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
+    return set(tables.words(text))
