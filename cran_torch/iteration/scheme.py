@@ -14,7 +14,7 @@ from ..model.pattern import energy
 from ..model.problem import Problem, check_problem
 from ..model.rates import joint_sinr, rate_of, whitened_streams
 from ..model.solution import Solution
-from ..qcqp import Qcqp, Solver
+from ..qcqp import Backhaul, Power, Qcqp, Solver
 from ..support.checks import decibels, number, require, whole_number
 from ..support.derivatives import eager
 from . import noise, pruning, streams
@@ -226,7 +226,8 @@ class Scheme(nn.Module, Generic[AnyState]):
             for values in (instance.backhaul_cost * self.backhaul_aware, instance.penalty)
         )
         served, gains = pattern.candidates.any(-1).double(), instance.channel[:, :0, 0]
-        return Qcqp(pattern, pattern.candidates, gains, served, instance.power, cost, penalty)
+        limits = Power(instance.power), Backhaul(cost)
+        return Qcqp(pattern, pattern.candidates, gains, served, limits, penalty)
 
     def _first_state(self, instance: Instance, beams: Tensor) -> State:
         return State(
@@ -280,15 +281,14 @@ class Scheme(nn.Module, Generic[AnyState]):
 
         gains = combine(receivers, each(instance.channel))
         weights = each(instance.weights * state.links.any(-1)) * mse_weights
+        cost = each(state.load_per_power * instance.backhaul_cost * state.links)
         return Qcqp(
             pattern=instance.pattern.repeated(count),
             links=each(state.links),
             gains=gains,
             weights=weights,
-            power_cost=1 / instance.power,
-            backhaul_cost=each(state.load_per_power * instance.backhaul_cost * state.links),
+            limits=(Power(1 / instance.power), Backhaul(cost, self.whole_beam)),
             penalty=each(instance.penalty),
-            whole_beam=self.whole_beam,
             diagonal=noise.diagonal(instance, receivers, gains, weights),
         )
 

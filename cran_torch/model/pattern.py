@@ -1,6 +1,6 @@
 """Sparse storage for links: each user has C places, one for each of its candidate BSs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -33,15 +33,19 @@ class Pattern:
         stations: ``[B, K, C]``, the BS at each of a user's places. They all differ.
         candidates: ``[B, K, C]``, false where a place is only padding.
         columns: ``[B, K, C, A]``, the antenna of each beam entry, and M for padding.
+        group: So many samples in a row are one problem's subcarriers, and share its limits.
     """
 
     antennas: tuple[int, ...]
     stations: Tensor
     candidates: Tensor
     columns: Tensor
+    group: int = 1
 
     @classmethod
-    def pack(cls, antennas: tuple[int, ...], candidates: Tensor, strength: Tensor) -> "Pattern":
+    def pack(
+        cls, antennas: tuple[int, ...], candidates: Tensor, strength: Tensor, group: int = 1
+    ) -> "Pattern":
         """The pattern of the ``[B, K, L]`` mask ``candidates``, each user's strongest BS first."""
         floor = torch.finfo(strength.dtype).min
         ranking = torch.where(candidates, strength.detach().clamp(min=floor), -torch.inf)
@@ -50,12 +54,13 @@ class Pattern:
         counts = torch.tensor(antennas, device=candidates.device)[:, None]
         within = torch.arange(max(antennas), device=candidates.device)
         table = torch.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
-        return cls(antennas, stations, candidates.gather(-1, stations), table[stations])
+        return cls(antennas, stations, candidates.gather(-1, stations), table[stations], group)
 
     def of_users(self, users: Tensor) -> "Pattern":
         """The pattern of some of the users."""
         parts = (self.stations, self.candidates, self.columns)
-        return Pattern(self.antennas, *(part.index_select(1, users) for part in parts))
+        stations, candidates, columns = (part.index_select(1, users) for part in parts)
+        return replace(self, stations=stations, candidates=candidates, columns=columns)
 
     def repeated(self, times: int) -> "Pattern":
         """Each user's places that many times in a row, one for each of its streams."""

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..support.derivatives import eager
 from . import dual
+from .limits import Backhaul, Power
 from .statement import Qcqp
 
-__all__ = ["Qcqp", "Solver", "check", "solve", "solver_named"]
+__all__ = ["Backhaul", "Power", "Qcqp", "Solver", "check", "solve", "solver_named"]
 
 Solver = Literal["dual", "dual-torch", "cvxpylayers"]
 
@@ -40,7 +41,7 @@ def check(solver: Solver, qcqp: Qcqp) -> None:
 
 @eager
 def solve(solver: Solver, qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor]:
-    """The optimal beams ``[B, K, C, A]``, and the multipliers ``[B, 2L]`` without gradients."""
+    """The optimal beams ``[B, K, C, A]``, and the multipliers ``[B, count]`` without gradients."""
     if solver == "cvxpylayers":
         return _layer().solve(qcqp, warm)
     return dual.solve(qcqp, warm, compiled(solver, qcqp.gains))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model.pattern import Pattern, squared, sum_by_station
+from .limits import Limits
 
 # Added to every link's penalty. It makes the solution unique when A is rank deficient. It stays
 # below the power multiplier up to an SINR of 100 dB, and a smaller one would leave the beams'
@@ -18,8 +19,7 @@ class Qcqp:
     """A batch of the paper's QCQP, in double precision::
 
         minimise    Σ_k w_kᴴ A w_k − 2 Re b_kᴴ w_k + Σ_kl penalty_kl a_l ‖w_k^l‖²
-        subject to  Σ_k power_cost_l ‖w_k^l‖² ≤ 1        for each BS l
-                    Σ_k backhaul_cost_kl ‖w_k^l‖² ≤ 1    for each BS l
+        subject to  every row of every limit
 
     Here A = Σ_j c_j x_jᴴ x_j + diag(d), b_k = c_k x_kᴴ, and a_l is the mean of A's diagonal over
     BS l.
@@ -29,11 +29,8 @@ class Qcqp:
         links: ``[B, K, C]``, the candidates still alive. Every other beam is zero.
         gains: ``[B, K, M]``, the rows x_k = u_kᴴ H_k.
         weights: ``[B, K]``, c_k = α_k ρ_k. It is zero for a user with no link.
-        power_cost: ``[B, L]``, one over the power limit: positive and finite.
-        backhaul_cost: ``[B, K, C]``, β R̂ over the backhaul limit. It is zero off ``links``
-            and where there is no limit.
+        limits: ``Power``, ``Backhaul`` and then any others. Multipliers are in their order.
         penalty: ``[B, K, C]``, zero unless memberships are soft.
-        whole_beam: Algorithm 2's form, whose backhaul constraint has ‖w_k‖² for ‖w_k^l‖².
         diagonal: ``[B, M]``, d ≥ 0: the price of noise that grows with an antenna's power.
     """
 
@@ -41,10 +38,8 @@ class Qcqp:
     links: Tensor
     gains: Tensor
     weights: Tensor
-    power_cost: Tensor
-    backhaul_cost: Tensor
+    limits: Limits
     penalty: Tensor
-    whole_beam: bool = False
     diagonal: Tensor | None = None
 
     def quadratic(self) -> Tensor:
@@ -73,8 +68,7 @@ class Qcqp:
         penalty = self.penalty * self.pattern.spread(self.curvature()) * squared(beams).sum(-1)
         return quadratic - 2 * linear + penalty.sum((1, 2))
 
-    def usage(self, link_power: Tensor) -> Tensor:
-        """The constraints' left sides at these ‖w_k^l‖², ``[B, 2L]``: power, then backhaul."""
-        charged = link_power.sum(-1, keepdim=True) if self.whole_beam else link_power
-        power = self.power_cost * self.pattern.total(link_power)
-        return torch.cat([power, self.pattern.total(self.backhaul_cost * charged)], -1)
+    def usage(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """The limits' left sides at the beams ``left``, or their bilinear form, ``[B, count]``."""
+        right = left if right is None else right
+        return torch.cat([limit.usage(self.pattern, left, right) for limit in self.limits], -1)

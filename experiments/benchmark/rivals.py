@@ -48,7 +48,8 @@ def conic_step(statement: Qcqp) -> tuple[Tensor, float]:
     live = ((pattern.columns < sum(pattern.antennas)) & statement.links[..., None])[0].numpy()
     user, slot, _ = np.nonzero(live)
     antenna, station = pattern.columns[0].numpy()[live], pattern.stations[0].numpy()[user, slot]
-    costs = statement.power_cost[0].numpy()[station], statement.backhaul_cost[0].numpy()[user, slot]
+    power, backhaul = statement.limits[0].cost[0].numpy(), statement.limits[1].cost[0].numpy()
+    costs = power[station], backhaul[user, slot]
     scale = np.maximum(*costs) ** -0.5
     quadratic = statement.quadratic()[0].numpy()
     ridge = RIDGE * statement.curvature()[0].numpy()[station]

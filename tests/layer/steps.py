@@ -1,11 +1,13 @@
 """Random beamformer steps, and their solution from a plain complex cvxpy statement."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import torch
 
-from cran_torch.model.pattern import Pattern, squared
-from cran_torch.qcqp import Qcqp
+from cran_torch.model.pattern import Pattern
+from cran_torch.qcqp import Backhaul, Power, Qcqp
 from tests.core.cases import gaussian
 
 INPUTS = ("gains", "weights", "power_cost", "backhaul_cost", "penalty")
@@ -28,15 +30,31 @@ def random_step(seed, samples=1, users=4, antennas=(3, 1, 2), whole_beam=False, 
         links=links,
         gains=torch.from_numpy(gaussian(rng, samples, users, sum(antennas))),
         weights=uniform(0.5, 2, samples, users) * links.any(-1),
-        power_cost=uniform(3, 12, samples, len(antennas)),
-        backhaul_cost=uniform(0.5, 6 if whole_beam else 20, *shape) * links,
+        limits=(
+            Power(uniform(3, 12, samples, len(antennas))),
+            Backhaul(uniform(0.5, 6 if whole_beam else 20, *shape) * links, whole_beam),
+        ),
         penalty=soft * uniform(0, 1, *shape),
-        whole_beam=whole_beam,
     )
 
 
+def part(step, name):
+    """One of the INPUTS."""
+    costs = {"power_cost": step.limits[0].cost, "backhaul_cost": step.limits[1].cost}
+    return costs[name] if name in costs else getattr(step, name)
+
+
+def changed(step, **changes):
+    """``replace``, which also reaches into the first two limits."""
+    power, backhaul, *others = step.limits
+    power = Power(changes.pop("power_cost", power.cost))
+    cost = changes.pop("backhaul_cost", backhaul.cost)
+    backhaul = Backhaul(cost, changes.pop("whole_beam", backhaul.whole_beam))
+    return replace(step, limits=(power, backhaul, *others), **changes)
+
+
 def usage(step, beams):
-    return step.usage(squared(beams.detach()).sum(-1))
+    return step.usage(beams.detach())
 
 
 def plain_solution(step, sample):
@@ -44,7 +62,7 @@ def plain_solution(step, sample):
     pattern = step.pattern
     links, backhaul_cost, penalty = (
         pattern.to_stations(values)[sample].numpy()
-        for values in (step.links, step.backhaul_cost, step.penalty)
+        for values in (step.links, step.limits[1].cost, step.penalty)
     )
     gains, weights = step.gains[sample].numpy(), step.weights[sample].numpy()
     owner = np.repeat(np.arange(len(pattern.antennas)), pattern.antennas)
@@ -58,8 +76,10 @@ def plain_solution(step, sample):
         own = beams[:, owner == station]
         loading = penalty[:, station] * diagonal[owner == station].mean()
         objective += cp.sum_squares(np.diag(loading**0.5) @ own)
-        power.append(step.power_cost[sample, station].item() * cp.sum_squares(own) <= 1)
-        charged = np.diag(backhaul_cost[:, station] ** 0.5) @ (beams if step.whole_beam else own)
+        power.append(step.limits[0].cost[sample, station].item() * cp.sum_squares(own) <= 1)
+        charged = np.diag(backhaul_cost[:, station] ** 0.5) @ (
+            beams if step.limits[1].whole_beam else own
+        )
         backhaul.append(cp.sum_squares(charged) <= 1)
     removed = cp.multiply(~links[:, owner], beams) == 0
     problem = cp.Problem(cp.Minimize(objective), [*power, *backhaul, removed])

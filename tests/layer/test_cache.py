@@ -1,7 +1,6 @@
 """Layers are built once, kept within bounds, and shared safely."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import cvxpy as cp
 import pytest
@@ -13,7 +12,7 @@ from cran_torch.qcqp.layer import program as layer_program
 from cran_torch.qcqp.layer.cache import Cache, layer_bytes
 from cran_torch.qcqp.layer.sparsity import Sparsity
 from tests.core.cases import close
-from tests.layer.steps import random_step
+from tests.layer.steps import changed, part, random_step
 
 ANTENNAS = (1, 1)
 MASKS = torch.tensor([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [1, 0]]]).bool()
@@ -32,7 +31,7 @@ def built(monkeypatch):
 
 def slope(step):
     gains = step.gains.clone().requires_grad_()
-    return torch.autograd.grad(layer.solve(replace(step, gains=gains))[0].real.sum(), gains)[0]
+    return torch.autograd.grad(layer.solve(changed(step, gains=gains))[0].real.sum(), gains)[0]
 
 
 def test_one_layer_serves_any_links_and_slot_order(built):
@@ -46,17 +45,17 @@ def test_one_layer_serves_any_links_and_slot_order(built):
     pattern = Pattern.pack(old.antennas, old.to_stations(old.candidates), rank)
     assert not torch.equal(pattern.stations, old.stations)
     moved = {
-        name: old.to_stations(getattr(step, name)).gather(-1, pattern.stations)
+        name: old.to_stations(part(step, name)).gather(-1, pattern.stations)
         for name in ("links", "backhaul_cost", "penalty")
     }
     close(
-        pattern.to_antennas(layer.solve(replace(step, pattern=pattern, **moved))[0]),
+        pattern.to_antennas(layer.solve(changed(step, pattern=pattern, **moved))[0]),
         expected,
         1e-12,
     )
-    layer.solve(replace(step, links=step.links & (old.stations != 0)))
+    layer.solve(changed(step, links=step.links & (old.stations != 0)))
     assert len(built) == 1
-    layer.solve(replace(step, whole_beam=True))
+    layer.solve(changed(step, whole_beam=True))
     assert len(built) == 2
 
 
@@ -93,7 +92,7 @@ def test_a_layer_built_without_gradients_still_backpropagates(built, monkeypatch
 
 def test_two_threads_share_the_layers(built):
     steps = [random_step(seed) for seed in (1, 1, 2, 2)]
-    steps = [replace(step, gains=step.gains * (1 + index)) for index, step in enumerate(steps)]
+    steps = [changed(step, gains=step.gains * (1 + index)) for index, step in enumerate(steps)]
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(slope, steps))
     assert len(built) == 2

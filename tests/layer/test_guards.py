@@ -1,6 +1,5 @@
 """Problems that are too large, and solvers that fail."""
 
-from dataclasses import replace
 from unittest.mock import Mock
 
 import diffcp
@@ -10,13 +9,13 @@ import torch
 
 import cran_torch as ct
 from cran_torch.model.pattern import Pattern
-from cran_torch.qcqp import Qcqp, layer
+from cran_torch.qcqp import Backhaul, Power, Qcqp, layer
 from cran_torch.qcqp.layer import passes as layer_passes
 from cran_torch.qcqp.layer.program import clarabel, scs
 from cran_torch.qcqp.layer.sparsity import Sparsity, nonzeros
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import close
-from tests.layer.steps import random_step, usage
+from tests.layer.steps import changed, part, random_step, usage
 
 REFUSAL = r'would need about [\d,.]+ GB.*12 GB: use solver="dual"'
 
@@ -54,9 +53,9 @@ def test_whole_beams_count_once_for_each_bs(action):
     layer.check(pattern)
     ones = torch.ones(pattern.stations.shape, dtype=torch.float64)
     gains = torch.ones(1, 210, 112, dtype=torch.complex128)
-    power_cost = torch.ones(1, 28, dtype=torch.float64)
+    limits = Power(torch.ones(1, 28, dtype=torch.float64)), Backhaul(ones, whole_beam=True)
     with pytest.raises(TooLargeError, match=REFUSAL):
-        action(Qcqp(pattern, pattern.candidates, gains, ones[..., 0], power_cost, ones, ones, True))
+        action(Qcqp(pattern, pattern.candidates, gains, ones[..., 0], limits, ones))
 
 
 @pytest.mark.parametrize("whole_beam", [False, True])
@@ -143,7 +142,7 @@ def test_a_failed_derivative_is_an_error(monkeypatch):
 @pytest.mark.parametrize("name", ["gains", "weights", "power_cost", "backhaul_cost", "penalty"])
 def test_numbers_that_are_not_finite_are_an_error(name, value):
     step = random_step(1)
-    values = getattr(step, name).clone()
+    values = part(step, name).clone()
     values.view(-1)[0] = value
     with pytest.raises(ct.SolverError, match="double precision"):
-        layer.solve(replace(step, **{name: values}))
+        layer.solve(changed(step, **{name: values}))

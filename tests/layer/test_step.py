@@ -1,6 +1,7 @@
 """One beamformer step through the layer."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,17 +9,17 @@ import torch
 
 from cran_torch.iteration.state import map_tensors
 from cran_torch.model.pattern import Pattern, squared
-from cran_torch.qcqp import Qcqp, layer
+from cran_torch.qcqp import Backhaul, Power, Qcqp, layer
 from tests.core.cases import close
-from tests.layer.steps import INPUTS, plain_solution, random_step, usage
+from tests.layer.steps import INPUTS, changed, part, plain_solution, random_step, usage
 
 
 def tracked(step):
-    return replace(step, **{name: getattr(step, name).clone().requires_grad_() for name in INPUTS})
+    return changed(step, **{name: part(step, name).clone().requires_grad_() for name in INPUTS})
 
 
 def gradients(step, loss):
-    return torch.autograd.grad(loss, [getattr(step, name) for name in INPUTS])
+    return torch.autograd.grad(loss, [part(step, name) for name in INPUTS])
 
 
 def probe(beams):
@@ -36,8 +37,7 @@ def full_step(gains, weights, antennas, power_cost, backhaul_cost=0.0):
         links=links,
         gains=torch.tensor(np.array([gains]), dtype=torch.complex128),
         weights=torch.tensor(np.array([weights]), dtype=torch.float64),
-        power_cost=torch.tensor(np.array([power_cost]), dtype=torch.float64),
-        backhaul_cost=zeros + backhaul_cost,
+        limits=(Power(zeros.new_tensor(np.array([power_cost]))), Backhaul(zeros + backhaul_cost)),
         penalty=zeros,
     )
 
@@ -46,8 +46,8 @@ def full_step(gains, weights, antennas, power_cost, backhaul_cost=0.0):
 @pytest.mark.parametrize("whole_beam", [False, True])
 def test_equals_a_plain_complex_statement(whole_beam, soft):
     step = random_step(0, samples=3, users=7, whole_beam=whole_beam, soft=soft)
-    step.backhaul_cost[0] *= 9
-    step.power_cost[2] *= 9
+    step.limits[1].cost[0] *= 9
+    step.limits[0].cost[2] *= 9
     beams, multipliers = layer.solve(step)
     assert beams.dtype == torch.complex128
     assert (beams[~step.links] == 0).all()
@@ -68,10 +68,10 @@ def test_gradients_equal_finite_differences(whole_beam):
     assert not multipliers.requires_grad
     generator = torch.Generator().manual_seed(1)
     for name, gradient in zip(INPUTS, gradients(step, probe(beams)), strict=True):
-        values = getattr(step, name).detach()
+        values = part(step, name).detach()
         direction = values * torch.randn(values.shape, dtype=values.dtype, generator=generator)
         above, below = (
-            probe(layer.solve(replace(step, **{name: values + move * direction}))[0]).item()
+            probe(layer.solve(changed(step, **{name: values + move * direction}))[0]).item()
             for move in (1e-5, -1e-5)
         )
         slope = (gradient.conj() * direction).real.sum().item()
@@ -92,7 +92,8 @@ def test_a_sample_does_not_depend_on_its_batch_mates():
     step = random_step(0, samples=3, users=7)
     together = layer.solve(step)
     for sample in range(3):
-        alone = layer.solve(map_tensors(lambda values, at=sample: values[at : at + 1], step))
+        one = partial(map_tensors, lambda values, at=sample: values[at : at + 1])
+        alone = layer.solve(replace(one(step), limits=tuple(map(one, step.limits))))
         close(alone[0][0], together[0][sample], 1e-10)
         close(alone[1][0], together[1][sample], 1e-10)
 
@@ -136,9 +137,9 @@ def test_a_sample_with_nothing_to_send_gets_zeros(lacks, silent):
     expected = layer.solve(step)[0] * heard[:, None, None, None]
     if lacks == "candidates":
         pattern = replace(step.pattern, candidates=step.pattern.candidates & heard[:, None, None])
-        step, lacks = replace(step, pattern=pattern), "links"
-    values = getattr(step, lacks)
-    step = tracked(replace(step, **{lacks: values * heard.view(2, *[1] * (values.ndim - 1))}))
+        step, lacks = changed(step, pattern=pattern), "links"
+    values = part(step, lacks)
+    step = tracked(changed(step, **{lacks: values * heard.view(2, *[1] * (values.ndim - 1))}))
     layer.prepare(step)
     beams, multipliers = layer.solve(step)
     close(beams, expected, 1e-10)

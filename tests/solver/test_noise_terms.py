@@ -1,7 +1,5 @@
 """A's added diagonal, and the receivers' added noise."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -9,11 +7,11 @@ import torch
 from cran_torch import qcqp
 from cran_torch.iteration.reception import receive
 from tests.core.cases import SOLVERS, close, gaussian
-from tests.layer.steps import random_step
+from tests.layer.steps import changed, random_step
 
 
 def solved(solver, step):
-    return qcqp.solve(solver, step, step.power_cost.new_zeros(len(step.links), 6))[0]
+    return qcqp.solve(solver, step, step.limits[0].cost.new_zeros(len(step.links), 6))[0]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -23,10 +21,10 @@ def test_a_diagonal_acts_as_users_who_each_hear_one_antenna(solver, size):
     step = random_step(3, users=8, soft=size == 1)
     diagonal = size * torch.linspace(0.2, 3, 6, dtype=torch.float64)[None]
     real = (torch.arange(8) < 2)[None]
-    step = replace(step, links=step.links & real[..., None], power_cost=size * step.power_cost)
-    step = replace(step, backhaul_cost=size * step.backhaul_cost * step.links)
+    step = changed(step, links=step.links & real[..., None], power_cost=size * step.limits[0].cost)
+    step = changed(step, backhaul_cost=size * step.limits[1].cost * step.links)
     step.gains[0, 2:], step.weights[0, 2:] = torch.eye(6), diagonal
-    added = replace(step, weights=step.weights * real, diagonal=diagonal)
+    added = changed(step, weights=step.weights * real, diagonal=diagonal)
     close(solved(solver, added), solved("dual", step), 1e-5 if solver == "cvxpylayers" else 1e-9)
 
 
@@ -37,7 +35,7 @@ def test_the_gradient_in_the_diagonal_equals_finite_differences(solver):
     probe = torch.from_numpy(gaussian(rng, *step.pattern.columns.shape))
 
     def loss(values):
-        return (solved(solver, replace(step, diagonal=values)) * probe).real.sum()
+        return (solved(solver, changed(step, diagonal=values)) * probe).real.sum()
 
     difference = (loss(diagonal + 1e-5 * direction) - loss(diagonal - 1e-5 * direction)) / 2e-5
     (gradient,) = torch.autograd.grad(loss(diagonal.requires_grad_()), diagonal)

@@ -1,7 +1,5 @@
 """Each route of the dual solver against the general one, and the choice between them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -13,7 +11,7 @@ from cran_torch.qcqp.dual import compiled_engine, torch_engine, torch_routes
 from cran_torch.qcqp.dual.routes import choice
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
-from tests.layer.steps import INPUTS, plain_solution, random_step
+from tests.layer.steps import INPUTS, changed, part, plain_solution, random_step
 
 SURVEY = choice.survey
 SPECIAL = [("dual", name) for name in ("tiny", "shared", "pooled")]
@@ -99,9 +97,9 @@ def test_the_users_dimension_takes_any_links_and_costs(force, solver, whole_beam
     results = []
     for name, back_end in (("separate", "dual"), ("pooled", solver)):
         force(name)
-        leaves = {key: getattr(step, key).clone().requires_grad_() for key in INPUTS}
+        leaves = {key: part(step, key).clone().requires_grad_() for key in INPUTS}
         beams, multipliers = qcqp.solve(
-            back_end, replace(step, **leaves), torch.zeros(2, 20).double()
+            back_end, changed(step, **leaves), torch.zeros(2, 20).double()
         )
         gradients = torch.autograd.grad((beams * probe).real.sum(), tuple(leaves.values()))
         results.append((beams, multipliers, *gradients))
@@ -137,7 +135,7 @@ def test_the_structure_picks_the_route(scheme, users, antennas, route):
 
 def test_a_diagonal_that_varies_within_a_bs_keeps_out_of_the_users_dimension():
     step = first_step(ct.WMMSE(), random_problem(0, 10, 1, [4] * 40))
-    step = replace(step, diagonal=torch.linspace(0, 1, 160).double()[None])
+    step = changed(step, diagonal=torch.linspace(0, 1, 160).double()[None])
     assert compiled_engine.choose(step)[0] == choice.SHARED
     warm = torch.zeros(1, 80).double()
     close(qcqp.solve("dual", step, warm)[0], qcqp.solve("dual-torch", step, warm)[0])

@@ -21,14 +21,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ...model.pattern import Pattern
 from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
 from ..statement import Qcqp
 from . import compiled_engine, torch_engine, torch_routes
 from .settings import ROUGH_TOLERANCE
-
-_INPUTS = ("gains", "weights", "power_cost", "backhaul_cost", "penalty", "diagonal")
 
 
 def check(qcqp: Qcqp, compiled: bool) -> None:
@@ -40,25 +37,14 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tupl
     """The optimal beams and multipliers, searching from the multipliers ``warm``."""
     if warm is None:
         warm = qcqp.weights.new_zeros(len(qcqp.links), 2 * len(qcqp.pattern.antennas))
-    inputs = (getattr(qcqp, name) for name in _INPUTS)
-    engine = compiled_engine if compiled else torch_engine
-    return _Step.apply(engine, qcqp.pattern, qcqp.links, qcqp.whole_beam, warm, *inputs)
+    costs = (limit.cost for limit in qcqp.limits)
+    inputs = (qcqp.gains, qcqp.weights, *costs, qcqp.penalty, qcqp.diagonal)
+    return _Step.apply(compiled_engine if compiled else torch_engine, qcqp, warm, *inputs)
 
 
 class _Step(FirstOrder):
     @staticmethod
-    def forward(
-        ctx: Any,
-        engine: Any,
-        pattern: Pattern,
-        links: Tensor,
-        whole_beam: bool,
-        warm: Tensor,
-        *inputs: Any,
-    ) -> tuple[Tensor, Tensor]:
-        qcqp = Qcqp(
-            pattern, links, whole_beam=whole_beam, **dict(zip(_INPUTS, inputs, strict=True))
-        )
+    def forward(ctx: Any, engine: Any, qcqp: Qcqp, warm: Tensor, *inputs: Any) -> Any:
         beams, multipliers, residuals = engine.solve(qcqp, warm)
         worst = float(residuals.max())
         if not worst <= ROUGH_TOLERANCE:
@@ -66,17 +52,15 @@ class _Step(FirstOrder):
                 f"the dual solver stopped with a constraint off its limit by {worst:.1e}; check "
                 "that power and noise are in the same linear unit, with SNRs up to about 100 dB"
             )
-        ctx.engine, ctx.pattern, ctx.whole_beam = engine, pattern, whole_beam
-        ctx.save_for_backward(multipliers, links, *inputs)
+        ctx.engine, ctx.qcqp = engine, qcqp
+        ctx.save_for_backward(multipliers, *inputs)
         ctx.mark_non_differentiable(multipliers)
         return beams, multipliers
 
     @staticmethod
     def gradients(ctx: Any, *cotangents: Any) -> tuple[Tensor | None, ...]:
-        multipliers, links, *inputs = ctx.saved_tensors
-        named = dict(zip(_INPUTS, inputs, strict=True))
-        qcqp = Qcqp(ctx.pattern, links, whole_beam=ctx.whole_beam, **named)
+        multipliers, qcqp = ctx.saved_tensors[0], ctx.qcqp
         *others, to_penalty, to_diagonal = ctx.engine.gradients(qcqp, multipliers, cotangents[0])
         penalty, diagonal = ctx.needs_input_grad[-2:]
-        to_penalty = to_penalty * ctx.pattern.spread(qcqp.curvature()) if penalty else None
-        return *(None,) * 5, *others, to_penalty, to_diagonal if diagonal else None
+        to_penalty = to_penalty * qcqp.pattern.spread(qcqp.curvature()) if penalty else None
+        return *(None,) * 3, *others, to_penalty, to_diagonal if diagonal else None

@@ -36,7 +36,7 @@ def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tenso
     vectors, shifts = array(cotangent).copy(), np.zeros(multipliers.shape)
     found = array(multipliers), np.zeros(vectors.shape, complex), vectors, shifts
     _run("adjoint", batch, found, shifts[:, 0])
-    shapes = (x.shape for x in (qcqp.weights, qcqp.power_cost, qcqp.links, qcqp.links))
+    shapes = (x.shape for x in (qcqp.weights, qcqp.limits[0].cost, qcqp.links, qcqp.links))
     results = np.zeros(qcqp.gains.shape, complex), *map(np.zeros, (*shapes, (samples, transmit)))
     kernel = partial(_module("pullback").pull_back, (batch, found), results=results)
     share(kernel, np.arange(samples), vectors.size * (8 + vectors.shape[1]))
@@ -80,9 +80,9 @@ def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
         qcqp.links,
         qcqp.gains,
         qcqp.weights,
-        qcqp.power_cost,
-        qcqp.backhaul_cost,
+        qcqp.limits[0].cost,
+        qcqp.limits[1].cost,
         qcqp.penalty,
     )
     diagonal = np.empty((len(qcqp.links), 0)) if qcqp.diagonal is None else array(qcqp.diagonal)
-    return first, *map(array, tensors), diagonal, qcqp.whole_beam, RIDGE
+    return first, *map(array, tensors), diagonal, qcqp.limits[1].whole_beam, RIDGE

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...model.pattern import Pattern, antenna_owners, squared
+from ...model.pattern import antenna_owners, squared
 from ..statement import RIDGE, Qcqp
 from . import settings
 from .torch_routes import choose
@@ -22,18 +22,19 @@ class _Packing:
         samples = torch.arange(len(counts), device=counts.device)[:, None, None]
         self.place = place = (samples, users[:, None], order[..., : max(1, int(counts.max()))])
         self.shape, pattern = qcqp.pattern.columns.shape, qcqp.pattern
+        power, backhaul, *others = qcqp.limits
         self.qcqp = replace(
             qcqp,
-            pattern=Pattern(
-                pattern.antennas,
-                pattern.stations[place],
-                pattern.candidates[place],
-                pattern.columns[place],
+            pattern=replace(
+                pattern,
+                stations=pattern.stations[place],
+                candidates=pattern.candidates[place],
+                columns=pattern.columns[place],
             ),
             links=qcqp.links[place],
             gains=qcqp.gains[:, users],
             weights=qcqp.weights[:, users],
-            backhaul_cost=qcqp.backhaul_cost[place],
+            limits=(power, replace(backhaul, cost=backhaul.cost[place]), *others),
             penalty=qcqp.penalty[place],
         )
 
@@ -90,7 +91,7 @@ def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tenso
         power
     )
     to_penalty = -mixed
-    if qcqp.whole_beam:
+    if qcqp.limits[1].whole_beam:
         mixed, power = mixed.sum(-1, keepdim=True), power.sum(-1, keepdim=True)
     to_backhaul = -pattern.spread(multipliers[:, count:]) * mixed
     to_backhaul -= pattern.spread(shifts[:, count:]) * power

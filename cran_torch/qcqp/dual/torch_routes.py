@@ -34,7 +34,7 @@ def choose(qcqp: Qcqp) -> type["Lagrangian"]:
 
 def _alike(qcqp: Qcqp) -> bool:
     """Whether in each sample the users with a link have the same ones, at the same price."""
-    if (qcqp.backhaul_cost * qcqp.links).any():
+    if (qcqp.limits[1].cost * qcqp.links).any():
         return False
     loading = qcqp.pattern.to_stations((qcqp.penalty + RIDGE) * qcqp.links)
     return bool(((loading == loading.amax(1, keepdim=True)).all(-1) | ~qcqp.links.any(-1)).all())
@@ -52,7 +52,7 @@ class Lagrangian(ABC):
         if qcqp.diagonal is not None:
             added = qcqp.diagonal[:, None].expand(qcqp.gains.shape)
             self.loading = self.loading + pattern.from_antennas(added)
-        self.power_cost = pattern.spread(qcqp.power_cost) * qcqp.links
+        self.power_cost = pattern.spread(qcqp.limits[0].cost) * qcqp.links
 
     @abstractmethod
     def factorise(self, diagonal: Tensor) -> Any:
@@ -70,8 +70,8 @@ class Lagrangian(ABC):
         """Σ_i λ_i G_i, ``[B, K, C, 1]``."""
         qcqp = self.qcqp
         power, backhaul = map(qcqp.pattern.spread, multipliers.chunk(2, -1))
-        charge = backhaul * qcqp.backhaul_cost
-        if qcqp.whole_beam:
+        charge = backhaul * qcqp.limits[1].cost
+        if qcqp.limits[1].whole_beam:
             charge = charge.sum(-1, keepdim=True) * qcqp.links
         return (power * self.power_cost + charge)[..., None]
 
@@ -92,7 +92,7 @@ class Lagrangian(ABC):
 
     def usage(self, left: Tensor, right: Tensor) -> Tensor:
         """Re Σ_k left_kᴴ G_ki right_k for each constraint i."""
-        return self.qcqp.usage((left.conj() * right).real.sum(-1))
+        return self.qcqp.usage(left, right)
 
     def _quadratic(self) -> Tensor:
         return self.qcqp.gains.mH @ (self.qcqp.weights[..., None] * self.qcqp.gains)
@@ -105,8 +105,8 @@ class Lagrangian(ABC):
     def _assembled(self, gram: Tensor) -> Tensor:
         """The curvature, from Re w_aᴴ M_k⁻¹ w_b for each user's pairs of links."""
         qcqp, count = self.qcqp, len(self.qcqp.pattern.antennas)
-        whole = qcqp.backhaul_cost[..., None] * qcqp.links[..., None, :]
-        backhaul = whole if qcqp.whole_beam else qcqp.backhaul_cost.diag_embed()
+        whole = qcqp.limits[1].cost[..., None] * qcqp.links[..., None, :]
+        backhaul = whole if qcqp.limits[1].whole_beam else qcqp.limits[1].cost.diag_embed()
         # costs[b, k, i, c] is the coefficient of link c in the user's i-th constraint.
         costs = torch.cat([self.power_cost.diag_embed(), backhaul], -2)
         own = torch.cat([qcqp.pattern.stations, qcqp.pattern.stations + count], -1)
@@ -160,7 +160,9 @@ class Shared(Lagrangian):
     def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
         dense, count = self.qcqp.pattern.to_antennas(beams), len(self.qcqp.pattern.antennas)
         entries = (torch.cholesky_inverse(factors) * (dense.mH @ dense)).real
-        members = torch.nn.functional.one_hot(self.owners, count) * self.qcqp.power_cost[:, None]
+        members = (
+            torch.nn.functional.one_hot(self.owners, count) * self.qcqp.limits[0].cost[:, None]
+        )
         return torch.nn.functional.pad(2 * members.mT @ entries @ members, (0, count, 0, count))
 
 

@@ -37,10 +37,10 @@ def check(pattern: Pattern) -> None:
 
 def prepare(qcqp: Qcqp) -> None:
     """Build and cache the layers that :func:`solve` will need."""
-    _check(qcqp.pattern, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    _check(qcqp.pattern, qcqp.limits[1].whole_beam, bool(qcqp.limits[1].cost.any()))
     for candidates in qcqp.pattern.to_stations(qcqp.pattern.candidates).cpu():
         if candidates.any():
-            _LAYERS.get(qcqp.pattern.antennas, candidates, qcqp.whole_beam)
+            _LAYERS.get(qcqp.pattern.antennas, candidates, qcqp.limits[1].whole_beam)
 
 
 def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,7 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
     The work is done on the CPU. ``warm`` is ignored.
     """
-    _check(qcqp.pattern, qcqp.whole_beam, bool(qcqp.backhaul_cost.any()))
+    _check(qcqp.pattern, qcqp.limits[1].whole_beam, bool(qcqp.limits[1].cost.any()))
     pattern, curvature = qcqp.pattern, qcqp.curvature()[:, None]
     fields = (
         pattern.to_stations(pattern.candidates),
@@ -56,10 +56,12 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
         qcqp.quadratic(),
         qcqp.weights[..., None] * qcqp.gains.conj(),
         (pattern.to_stations(qcqp.penalty) + RIDGE) * curvature,
-        torch.cat([qcqp.power_cost, pattern.to_stations(qcqp.backhaul_cost).flatten(1)], 1),
+        torch.cat([qcqp.limits[0].cost, pattern.to_stations(qcqp.limits[1].cost).flatten(1)], 1),
     )
     samples = zip(*(field.cpu() for field in fields), strict=True)
-    results = [_solve_one(pattern.antennas, qcqp.whole_beam, *sample) for sample in samples]
+    results = [
+        _solve_one(pattern.antennas, qcqp.limits[1].whole_beam, *sample) for sample in samples
+    ]
     beams, multipliers = (
         torch.stack(parts).to(qcqp.gains.device) for parts in zip(*results, strict=True)
     )
