@@ -1,6 +1,6 @@
-"""What release 0.1 offered, as data. Run with that release on the path, this wrote v0_1/.
+"""What each release offered, as data. Run in a release's checkout, this writes its folder here.
 
-The tests call the same functions on today's code. Never write v0_1/ again.
+The tests call the same functions on today's code. Never write a release's folder again.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import io
 import json
 import pkgutil
 import re
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -19,7 +20,8 @@ import torch
 import cran_torch as ct
 from cran_torch import cli
 
-FROZEN = Path(__file__).parent / "v0_1"
+HERE = Path(__file__).parent
+RELEASES = sorted(HERE.glob("v*_*"))
 
 FIELDS = ("beamformers", "clusters", "air_rates", "rates", "power", "backhaul_load", "iterations")
 SCHEMES = {
@@ -29,7 +31,17 @@ SCHEMES = {
     "strongest 2": lambda: ct.WMMSE(ct.Strongest(2)),
     "disjoint": lambda: ct.WMMSE(ct.Disjoint()),
     "unrolled": lambda: ct.UnrolledWMMSE(iterations=15, exponent=3, overshoot=0.2),
+    "starts and momentum": lambda: ct.WMMSE(
+        ct.Strongest(2), iterations=15, starts=["matched", "greedy", "rzf"], momentum=0.8
+    ),
+    "MRT": lambda: ct.MRT(ct.Strongest(2)),
+    "ZF": lambda: ct.ZF(ct.Disjoint()),
+    "RZF": lambda: ct.RZF(ct.Strongest(2)),
+    "GreedyZF": lambda: ct.GreedyZF(),
 }
+# These promise the most rate, so their defaults and results may get better.
+IMPROVING = ("PricedWMMSE", "CompressedWMMSE", "NeuralWMMSE")
+SCHEMES |= {name: lambda name=name: getattr(ct, name)() for name in IMPROVING}
 
 
 def arguments(function):
@@ -64,16 +76,26 @@ def flags(program):
     return re.findall(r"^  (--[\w.]+)", printed.getvalue(), re.MULTILINE)
 
 
-def numbers(name):
-    """A scheme on the paper's network, on a batch of other sizes, and over a few fair slots."""
-    scheme, drop = SCHEMES[name](), ct.HexNetwork().drop(0)
+def _batch(**more):
     parts = np.random.default_rng(0).standard_normal((3, 5, 2, 7, 2))
-    batch = ct.Problem(
-        parts.view(complex)[..., 0], (4, 2, 1), [30, 10, 10], 1, [9, 4, 4], tiers=(0, 1, 1)
-    )
-    found = {}
-    for label, problem in (("paper", drop.problem(0, (245, 70))), ("batch", batch)):
-        solution = scheme(problem)
+    channel = parts.view(complex)[..., 0]
+    return ct.Problem(channel, (4, 2, 1), [30, 10, 10], 1, [9, 4, 4], tiers=(0, 1, 1), **more)
+
+
+PROBLEMS = {
+    "paper": lambda: ct.HexNetwork().drop(0).problem(0, (245, 70)),
+    "batch": _batch,
+    "streams": lambda: _batch(streams=2),
+    "error": lambda: _batch(channel_error=0.1),
+    "both": lambda: _batch(streams=2, channel_error=0.1),
+}
+
+
+def numbers(name):
+    """A scheme on the paper's network, on batches of other sizes, and over a few fair slots."""
+    scheme, found = SCHEMES[name](), {}
+    for label, problem in PROBLEMS.items():
+        solution = scheme(problem())
         found |= {f"{label} {field}": getattr(solution, field) for field in FIELDS}
     found["paper beamformers"] = found["paper beamformers"].sum(0)
     small = ct.HexNetwork(cells=1, users_per_cell=8).drop(1)
@@ -108,15 +130,22 @@ def _interface(reference):
 
 
 if __name__ == "__main__":
-    assert ct.__version__ == "0.1.0"
+    frozen = HERE / "v{}_{}".format(*ct.__version__.split("."))
+    (frozen / "pages").mkdir(parents=True)
+    shutil.copytree("configs", frozen / "configs", copy_function=shutil.copyfile)
+    for page in [Path("README.md"), *Path("docs").glob("*.md")]:
+        pattern = r"^```(?:py|python|sh|bash|console|yaml)\n.*?^```\n"
+        if found := re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+            (frozen / "pages" / page.name).write_text("\n".join(found), "utf-8")
     import_module("cran_torch.simulation")
-    programs = [*cli.COMMANDS, *(f"experiments.{x}" for x in ("benchmark", "learning", "paper"))]
+    experiments = sorted(x.parent.name for x in Path("experiments").glob("*/__main__.py"))
+    programs = [*cli.COMMANDS, *(f"experiments.{x}" for x in experiments)]
     offered = {
         "interface": _interface(Path("docs/api.rst").read_text("utf-8")),
-        "flags": {program: flags(program) for program in [*programs, "experiments.priced"]},
+        "flags": {program: flags(program) for program in programs},
     }
     for key, table in offered.items():
         rows = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in table.items())
-        (FROZEN / f"{key}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
+        (frozen / f"{key}.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     arrays = {key: value for name in SCHEMES for key, value in numbers(name).items()}
-    np.savez_compressed(FROZEN / "numbers.npz", **arrays)
+    np.savez_compressed(frozen / "numbers.npz", **arrays)

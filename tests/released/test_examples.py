@@ -1,4 +1,4 @@
-"""The examples, command lines and configs of release 0.1's manual still run."""
+"""The examples, command lines and configs of each release's manual still run."""
 
 import re
 import shlex
@@ -13,13 +13,18 @@ import torch
 
 from cran_torch.cli import main
 from cran_torch.config.files import read_config
-from tests.released.record import FROZEN, flags
+from tests.released.record import RELEASES, flags
 
-PAGES = sorted((FROZEN / "pages").glob("*.md"))
+PAGES = [page for release in RELEASES for page in sorted(release.glob("pages/*.md"))]
+# The pages run those of simulate.
+CONFIGS = [
+    x for r in RELEASES for x in sorted(r.glob("configs/*/*")) if x.parent.name != "simulate"
+]
 CELL = "--network.cells 1 --network.users_per_cell 6"
 SHORT = {
     "solve": "--tensorboard false",
     "simulate": "--slots 2 --workers 0",
+    "sweep": "--slots 1 --drops 1 --workers 0",
     "train": "--trainer.max_steps 1 --trainer.logger false --trainer.limit_val_batches 0 "
     "--batch_size 1 --test_drops 1 --test_slots 1",
 }
@@ -38,17 +43,37 @@ def command_lines(page):
     return [line for line in lines if not any(flag in line for flag in ELSEWHERE)]
 
 
-def run(line, cell=CELL):
-    words = shlex.split(line, comments=True)
+def commands(page):
+    """The words of a page's command lines, and then the text of its configs."""
+    lines = [tuple(shlex.split(line, comments=True)) for line in command_lines(page)]
+    return lines + blocks(page, "yaml")
+
+
+def unseen(paths, parts):
+    """A case for each path, with those of its `parts` that no earlier path has."""
+    seen, cases = set(), []
+    for path in paths:
+        if new := [part for part in parts(path) if part not in seen]:
+            name = path.relative_to(RELEASES[0].parent).as_posix()
+            cases.append(pytest.param(path, new, id=name))
+        seen.update(new)
+    return cases
+
+
+def run(words, cell=CELL):
+    words = list(words)
     if words[0] in SHORT:
-        words += SHORT[words[0]].split() + cell.split() * ("--channels" not in words)
-    assert main(words) == 0, line
+        config = read_config(words[words.index("--config") + 1]) if "--config" in words else {}
+        hexagonal = not re.search("--channels|Mixture|CellFree", f"{words} {config}")
+        words += SHORT[words[0]].split() + cell.split() * hexagonal
+    assert main(words) == 0, words
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(FROZEN / "configs", "configs")
+    (release,) = set(path.parents) & set(RELEASES)
+    shutil.copytree(release / "configs", "configs")
     yield tmp_path
     sys.modules.pop("nearby", None)
 
@@ -64,9 +89,13 @@ def cells(shape, make):
     return array
 
 
-def write_channel_files():
+def write_channel_files(words):
+    """The files that the pages name, in the shapes that these words say."""
+    np.savetxt("aps.csv", [[0, 0], [200, 50], [80, 300]], delimiter=",")
+    scipy.io.savemat("run.mat", {"Hhat": 1e6 * draw(4, 3), "H": 1e6 * draw(4, 3)})
+    scipy.io.savemat("w.mat", {"W": 1e5 * draw(3, 4)})
     scipy.io.savemat("channels.mat", {"H": draw(1, 8, 4, 2), "K": 4.0})
-    scipy.io.savemat("h.mat", {"H": draw(2, 3, 4, 2)})
+    scipy.io.savemat("h.mat", {"H": 1e6 * draw(3, 4) if "user tx" in words else draw(2, 3, 4, 2)})
     with h5py.File("channels.h5", "w") as file:
         file["H"] = 1e6 * draw(3, 4, 2, 6)
     torch.save(torch.tensor(draw(1, 3, 2, 2, 4, 1, 2)), "sionna.pt")
@@ -77,41 +106,36 @@ def write_channel_files():
     scipy.io.savemat("quadriga.mat", {"H": cells((3, 2), lambda: draw(2, 4, 5))})
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
-def test_python_examples_run(page):
-    namespace = {"__name__": "__main__"}
-    for example in blocks(page, "python"):
-        exec(compile(example, page.name, "exec"), namespace)
+@pytest.mark.parametrize(("path", "new"), unseen(PAGES, lambda page: blocks(page, "python")))
+def test_python_examples_run(path, new):
+    namespace, examples = {"__name__": "__main__"}, blocks(path, "python")
+    # An example may use the names of those before it.
+    for example in examples[: examples.index(new[-1]) + 1]:
+        exec(compile(example, path.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", list(filter(command_lines, PAGES)), ids=lambda x: x.name)
-def test_command_lines_and_printed_configs_run(page, folder):
-    write_channel_files()
-    for module in blocks(page, "py"):
+@pytest.mark.parametrize(("path", "new"), unseen(PAGES, commands))
+def test_command_lines_and_printed_configs_run(path, new, folder):
+    for module in blocks(path, "py"):
         (folder / "nearby.py").write_text(module)
-    if page.name == "simulation.md":
-        run("train --scheme.iterations 3")
-    for line in command_lines(page):
-        run(line)
-    for config in blocks(page, "yaml"):
-        (folder / "printed.yaml").write_text(config)
-        run(f"{'simulate' if 'schemes:' in config else 'solve'} --config printed.yaml")
+    for words in new:
+        if isinstance(words, str):
+            (folder / "printed.yaml").write_text(words)
+            words = ["simulate" if "schemes:" in words else "solve", "--config", "printed.yaml"]
+        if "runs/train-001/last.ckpt" in words:
+            run(["train", "--scheme.iterations", "3"])
+        write_channel_files(words)
+        run(words)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        f"{kind}/{path.name}"
-        for kind in ("solve", "train", "learned", "paper")  # The pages run those of simulate.
-        for path in sorted((FROZEN / "configs" / kind).iterdir())
-    ],
-)
-def test_configs_run(name):
-    kind, line = name.partition("/")[0], f"--config configs/{name}"
+@pytest.mark.parametrize(("path", "new"), unseen(CONFIGS, lambda path: [path.read_text("utf-8")]))
+def test_configs_run(path, new):
+    kind, words = path.parent.name, ["--config", str(path)]
     if kind == "paper":
         keys = {flag[2:].partition(".")[0] for flag in flags("experiments.paper")}
-        assert set(read_config(f"configs/{name}")) <= keys
+        assert set(read_config(path)) <= keys
     elif kind == "learned":
-        run(f"solve {line}", "--network.users_per_cell 2")
+        run(["solve", *words], "--network.users_per_cell 2")
     else:
-        run(f"{kind} {line}" + " --scheme.iterations 3" * (kind == "train"))
+        words += ["--scheme.iterations", "3"] * (kind == "train")
+        run([kind, *words])

@@ -1,4 +1,4 @@
-"""Release 0.1's names, arguments and flags are all still there, and so are its numbers."""
+"""Each release's names, arguments and flags are all still there, and so are its numbers."""
 
 import json
 import pkgutil
@@ -8,14 +8,21 @@ import pytest
 
 from tests.released import record
 
-INTERFACE = json.loads((record.FROZEN / "interface.json").read_text())
-FLAGS = json.loads((record.FROZEN / "flags.json").read_text())
+
+def entries(table):
+    """Each release's rows of a table, but for those that an earlier release has too."""
+    found = {}
+    for release in record.RELEASES:
+        for name, value in json.loads((release / f"{table}.json").read_text()).items():
+            case = pytest.param(name, value, id=f"{release.name} {name}")
+            found.setdefault(json.dumps([name, value]), case)
+    return list(found.values())
 
 
-@pytest.mark.parametrize("path", INTERFACE)
-def test_a_name_is_where_it_was_and_takes_what_it_took(path):
+@pytest.mark.parametrize(("path", "before"), entries("interface"))
+def test_a_name_is_where_it_was_and_takes_what_it_took(path, before):
     owner, _, member = path.partition(":")
-    value, before = pkgutil.resolve_name(owner), INTERFACE[path]
+    value = pkgutil.resolve_name(owner)
     assert not member or record.has_member(value, member)
     if before is None:
         return
@@ -24,22 +31,41 @@ def test_a_name_is_where_it_was_and_takes_what_it_took(path):
     for name, (place, default) in before.items():
         assert name in now
         assert place in (None, now[name][0]), name
-        # PricedWMMSE promises the most rate, so its defaults may get better.
         if default != "required":
             assert now[name][1] != "required", name
-            assert now[name][1] == default or owner == "cran_torch.PricedWMMSE", name
+            assert now[name][1] == default or owner.endswith(record.IMPROVING), name
 
 
-@pytest.mark.parametrize("program", FLAGS)
-def test_no_flag_has_gone(program):
-    assert set(FLAGS[program]) - set(record.flags(program)) == set()
+@pytest.mark.parametrize(("program", "before"), entries("flags"))
+def test_no_flag_has_gone(program, before):
+    assert set(before) - set(record.flags(program)) == set()
 
 
-@pytest.mark.parametrize("name", record.SCHEMES)
-def test_the_papers_schemes_give_the_same_numbers(name):
-    with np.load(record.FROZEN / "numbers.npz") as stored:
-        for key, now in record.numbers(name).items():
-            before = stored[key]
-            assert (now.shape, now.dtype) == (before.shape, before.dtype), key
-            slack = 1e-4 * float(abs(before).max())
-            np.testing.assert_allclose(now + 0, before + 0, rtol=0, atol=slack, err_msg=key)
+def beside_the_released(name):
+    """Each array of today's, with each release's that has it."""
+    numbers, pairs = record.numbers(name), []
+    for release in record.RELEASES:
+        with np.load(release / "numbers.npz") as stored:
+            pairs += [
+                (key, numbers[key], stored[key]) for key in stored if key.startswith(f"{name}:")
+            ]
+    assert pairs
+    for key, now, before in pairs:
+        assert (now.shape, now.dtype) == (before.shape, before.dtype), key
+    return pairs
+
+
+@pytest.mark.parametrize("name", [x for x in record.SCHEMES if x not in record.IMPROVING])
+def test_a_fixed_method_gives_the_same_numbers(name):
+    for key, now, before in beside_the_released(name):
+        slack = 1e-4 * float(abs(before).max())
+        np.testing.assert_allclose(now + 0, before + 0, rtol=0, atol=slack, err_msg=key)
+
+
+@pytest.mark.parametrize("name", record.IMPROVING)
+def test_a_method_that_may_improve_loses_at_most_one_percent(name):
+    for key, now, before in beside_the_released(name):
+        if key.endswith("fair rates"):
+            assert np.exp(np.log(now / before).mean()) >= 0.99, key
+        elif key.endswith(" rates"):
+            assert now.sum() >= 0.99 * before.sum(), key

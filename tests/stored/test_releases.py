@@ -1,0 +1,85 @@
+"""What releases 0.1 and 0.2 wrote, in v1/ and v2/, must always open. Never write those again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from cran_torch.cli import main
+from cran_torch.learning import load_scheme
+from cran_torch.simulation import load_results
+
+V1, V2 = (Path(__file__).parent / name for name in ("v1", "v2"))
+CELL = ["--network.cells", "1", "--network.users_per_cell", "6"]
+
+
+def test_a_solve_config_gives_its_stored_solution(tmp_path):
+    assert main(["solve", "--config", str(V1 / "solve/config.yaml"), "--out", str(tmp_path)]) == 0
+    with np.load(V1 / "solve/solution.npz") as old, np.load(tmp_path / "solution.npz") as new:
+        assert set(old) <= set(new)
+        np.testing.assert_allclose(new["rates"], old["rates"], atol=1e-4)
+
+
+def test_simulation_results_open_and_their_config_runs(tmp_path):
+    (runs,) = load_results(V1 / "simulate").values()
+    users = pd.read_csv(V1 / "simulate/users.csv")
+    means = torch.cat([run.mean_rates_mbps for run in runs])
+    np.testing.assert_allclose(means, users.mean_delivered_rate_mbps, rtol=1e-5)
+    words = ["--config", str(V1 / "simulate/config.yaml"), "--workers", "0"]
+    assert main(["simulate", *words, "--out", str(tmp_path)]) == 0
+
+
+def test_a_checkpoint_loads():
+    assert load_scheme(V1 / "train/last.ckpt").tau_db.item() == pytest.approx(-73.644429)
+
+
+@pytest.mark.parametrize("release", [V1, V2], ids=lambda path: path.name)
+def test_a_checkpoint_resumes(release, tmp_path):
+    checkpoint = release / "train/last.ckpt"
+    words = ["--config", str(release / "train/config.yaml"), "--resume", str(checkpoint)]
+    assert main(["train", *words, "--trainer.max_epochs", "2", "--out", str(tmp_path)]) == 0
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 4
+
+
+def test_learned_values_solve(tmp_path):
+    words = ["--config", str(V1 / "train/learned.yaml"), "--network.cells", "1"]
+    assert main(["solve", *words, "--out", str(tmp_path)]) == 0
+
+
+def sum_rate(summary):
+    return json.loads(summary.read_text())["sum_rate_mbps"]
+
+
+def solved(folder, *words):
+    assert main(["solve", *map(str, words), "--tensorboard", "false", "--out", str(folder)]) == 0
+    return sum_rate(folder / "summary.json")
+
+
+def test_a_compressed_solution_scores_what_it_scored(tmp_path):
+    words = ["--beamformers", V2 / "solve/solution.npz", "--backhaul_mbps", 690, 107, *CELL]
+    assert solved(tmp_path, *words) == pytest.approx(sum_rate(V2 / "solve/summary.json"))
+
+
+def test_a_compression_config_does_as_well_as_it_did(tmp_path):
+    now = solved(tmp_path, "--config", V2 / "solve/config.yaml")
+    assert now >= 0.99 * sum_rate(V2 / "solve/summary.json")
+
+
+def test_a_neural_checkpoint_keeps_its_weights_and_does_as_well_as_it_did(tmp_path):
+    checkpoint = V2 / "train/last.ckpt"
+    now = solved(tmp_path, "--checkpoint", checkpoint, *CELL)
+    assert now >= 0.99 * sum_rate(V2 / "train/solved.json")
+    stored = torch.load(checkpoint, weights_only=True)["state_dict"]["scheme.network.out.weight"]
+    assert torch.equal(load_scheme(checkpoint).network.out.weight, stored)
+
+
+def test_a_sweep_runs_again_in_its_folder_and_gives_its_curves(tmp_path):
+    folder = shutil.copytree(V2 / "sweep", tmp_path / "sweep")
+    words = ["--config", str(folder / "config.yaml"), "--out", str(folder), "--overwrite"]
+    assert main(["sweep", *words, "--workers", "0"]) == 0
+    before, now = (pd.read_csv(home / "sweep.csv") for home in (V2 / "sweep", folder))
+    pd.testing.assert_frame_equal(now[before.columns], before, rtol=1e-4)
