@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .iteration.scheme import Scheme
     from .iteration.starts import random_start
     from .iteration.state import State
+    from .model.constraints import AntennaPower, InterferenceCap, TotalPower
+    from .model.goal import SumRate
     from .model.problem import Problem
     from .model.rates import air_rates, mmse_receivers, mse
     from .model.score import evaluate

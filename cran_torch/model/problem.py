@@ -1,6 +1,7 @@
-"""One slot's weighted-sum-rate problem, or a batch of them."""
+"""What the user wants on one slot's channel, or on a batch of them."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..support.checks import (
     as_real,
     as_tensor,
+    brief,
     by_station,
     check_memory,
     require,
@@ -17,11 +19,14 @@ from ..support.checks import (
     whole_number,
     whole_numbers,
 )
+from .constraints import Constraint
+from .goal import Goal, SumRate
 from .pattern import squared, sum_by_station
+from .stacking import stacked
 
 
 class Problem:
-    """Channels, limits and weights for K users with N antennas, and L BSs with M in all.
+    """Channels, limits and a goal for K users with N antennas, and L BSs with M in all.
 
     Arguments may be tensors, arrays, lists or scalars. They are checked once, broadcast to one
     batch shape ``...``, and kept as attributes on the channel's device and in its precision.
@@ -41,7 +46,18 @@ class Problem:
             ``channel``, in the unit of its square. Iterative schemes design for it, and the rates
             are then those that a design can promise. ``None`` is an exact channel.
         streams: The most streams S of a user. Above 1, beamformers are ``[..., K, S, M]``.
+        goal: What to optimise. :class:`SumRate` by default.
+        guarantees: ``[..., K]``, the least rate to deliver to each user, in bit/s/Hz.
+        constraints: Further limits on the beams, such as :class:`InterferenceCap`.
+        subcarriers: F. Above 1, ``channel`` is ``[..., F, K, N, M]``. No other argument gains
+            that axis: rates, power, load and constraints count as their means over it.
     """
+
+    # A problem that an earlier release pickled has these.
+    goal: Goal = SumRate()
+    guarantees: Tensor | None = None
+    constraints: tuple[Constraint, ...] = ()
+    subcarriers: int = 1
 
     def __init__(
         self,
@@ -55,10 +71,16 @@ class Problem:
         tiers: Any = None,
         channel_error: Any = None,
         streams: int = 1,
+        goal: Goal | None = None,
+        guarantees: Any = None,
+        constraints: Sequence[Constraint] = (),
+        subcarriers: int = 1,
     ) -> None:
         channel = as_tensor("channel", channel)
         self.antennas = whole_numbers("antennas", antennas, 1)
-        _check_channel_shape(channel, self.antennas)
+        self.subcarriers = whole_number("subcarriers", subcarriers, 1)
+        _check_channel_shape(channel, self.antennas, self.subcarriers)
+        self.goal, constraints = _checked_goal(goal), _checked_constraints(constraints)
         users, stations = channel.shape[-3], len(self.antennas)
         self.tiers = tiers_of(tiers, stations)
         self.streams = whole_number("streams", streams, 1)
@@ -85,32 +107,55 @@ class Problem:
             given["strength_db"] = (field("strength_db", strength_db), (users, stations))
         if channel_error is not None:
             given["channel_error"] = (field("channel_error", channel_error), (users, stations))
-        batch = channel.shape[:-3]
+        if guarantees is not None:
+            given["guarantees"] = (field("guarantees", guarantees), (users,))
+        axes = 3 + (self.subcarriers > 1)
+        batch = channel.shape[:-axes]
         for name, (values, tail) in given.items():
             batch = check_batch(name, values, batch, tail)
-        check_size(math.prod(batch), *channel.shape[-3:], stations=stations, streams=self.streams)
+        shapes = [each.tails(channel.shape[-1], self.subcarriers) for each in constraints]
+        for each, tails in zip(constraints, shapes, strict=True):
+            for name, tail in tails.items():
+                batch = check_batch(f"{each}.{name}", getattr(each, name), batch, tail)
+        samples = math.prod(batch) * self.subcarriers
+        check_size(samples, *channel.shape[-3:], stations=stations, streams=self.streams)
 
         require("channel", channel, channel.isfinite(), "finite numbers")
         _check_values({name: values for name, (values, _) in given.items()})
         fields = {name: values.expand(*batch, *tail) for name, (values, tail) in given.items()}
-        self.channel = channel.to(real.to_complex()).expand(*batch, *channel.shape[-3:])
+        self.channel = channel.to(real.to_complex()).expand(*batch, *channel.shape[-axes:])
         self.power = fields["power"]
         self.noise = fields["noise"]
         self.backhaul = fields["backhaul"]
         self.weights = fields["weights"]
         self.strength_db = fields["strength_db"] if "strength_db" in fields else self._strength()
         self.channel_error = fields.get("channel_error")
+        self.guarantees = fields.get("guarantees")
+        self.constraints = tuple(
+            _broadcast(each, tails, batch, channel.device)
+            for each, tails in zip(constraints, shapes, strict=True)
+        )
+        self.goal.check(self)
+
+    @staticmethod
+    def stack(problems: Iterable["Problem"]) -> "Problem":
+        """One batch of problems with the same sizes, goal and kinds of constraint, on axis 0."""
+        problems = list(problems)
+        for problem in problems:
+            check_problem(problem)
+        return Problem(**stacked([vars(problem) for problem in problems]))
 
     @property
     def batch_shape(self) -> torch.Size:
         """The shape ``...``."""
-        return self.channel.shape[:-3]
+        return self.weights.shape[:-1]
 
     @property
     def beam_shape(self) -> tuple[int, ...]:
-        """One sample's beamformers: ``(K, M)``, or ``(K, S, M)`` with several streams."""
+        """One sample's beamformers: ``(K, M)``, or ``(K, S, M)``, after any subcarriers."""
         users, _, transmit = self.channel.shape[-3:]
-        return (users, transmit) if self.streams == 1 else (users, self.streams, transmit)
+        shape = (users, transmit) if self.streams == 1 else (users, self.streams, transmit)
+        return (self.subcarriers,) * (self.subcarriers > 1) + shape
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with these arguments changed. ``strength_db`` stays unless it is named."""
@@ -120,6 +165,10 @@ class Problem:
         users, receive, transmit = self.channel.shape[-3:]
         extras = f"S={self.streams}, " * (self.streams > 1)
         extras += "estimated, " * (self.channel_error is not None)
+        extras += f"F={self.subcarriers}, " * (self.subcarriers > 1)
+        extras += f"{type(self.goal).__name__}, " * (not self.goal.linear)
+        extras += "guarantees, " * (self.guarantees is not None)
+        extras += "".join(f"{each}, " for each in self.constraints)
         return (
             f"Problem(batch={list(self.batch_shape)}, K={users}, N={receive}, "
             f"L={len(self.antennas)}, M={transmit}, {extras}{self.channel.dtype})"
@@ -127,10 +176,33 @@ class Problem:
 
     def _strength(self) -> Tensor:
         gain = sum_by_station(squared(self.channel.to(torch.complex128)).mean(-2), self.antennas)
+        gain = gain.mean(-3) if self.subcarriers > 1 else gain
         received = self.power[..., None, :] * gain / gain.new_tensor(self.antennas)
         heard = received > 0
         decibels = 10 * torch.where(heard, received, 1).log10()
         return torch.where(heard, decibels, -torch.inf).to(self.power.dtype)
+
+
+def flattened(problem: Problem, batch: torch.Size | None = None) -> Problem:
+    """The problem on one batch axis G, once it is broadcast to ``batch``."""
+    axes, shape = len(problem.batch_shape), problem.batch_shape if batch is None else batch
+    return _mapped(problem, lambda x: x.expand(shape + x.shape[axes:]).reshape(-1, *x.shape[axes:]))
+
+
+def selected(problem: Problem, samples: Tensor | slice) -> Problem:
+    """Some samples of a :func:`flattened` problem."""
+    return _mapped(problem, lambda values: values[samples])
+
+
+def _mapped(problem: Problem, function: Callable[[Tensor], Tensor]) -> Problem:
+    """Change the batch axes of every array, which needs no second check."""
+    other, sizes = object.__new__(type(problem)), (problem.channel.shape[-1], problem.subcarriers)
+    for name, value in vars(problem).items():
+        vars(other)[name] = function(value) if isinstance(value, Tensor) else value
+    other.constraints = tuple(
+        each.mapped(each.tails(*sizes), lambda _, x: function(x)) for each in problem.constraints
+    )
+    return other
 
 
 def check_problem(problem: Any) -> None:
@@ -156,7 +228,12 @@ def check_size(
     )
 
 
-def _check_channel_shape(channel: Tensor, antennas: tuple[int, ...]) -> None:
+def _check_channel_shape(channel: Tensor, antennas: tuple[int, ...], subcarriers: int) -> None:
+    if subcarriers > 1 and channel.shape[-4:-3] != (subcarriers,):
+        raise ValueError(
+            f"channel: expected shape [..., {subcarriers} subcarriers, users, receive antennas, "
+            f"transmit antennas], got {list(channel.shape)}"
+        )
     if channel.ndim < 3 or 0 in channel.shape:
         raise ValueError(
             "channel: expected shape [..., users, receive antennas, transmit antennas] with no "
@@ -169,6 +246,27 @@ def _check_channel_shape(channel: Tensor, antennas: tuple[int, ...]) -> None:
         )
 
 
+def _checked_goal(goal: Any) -> Goal:
+    if not isinstance(goal, Goal | None):
+        raise ValueError(f"goal: expected a goal such as MaxMin(), got {brief(goal)}")
+    return Problem.goal if goal is None else goal
+
+
+def _checked_constraints(given: Any) -> tuple[Constraint, ...]:
+    listed = () if given is None else given if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(each, Constraint) for each in listed):
+        raise ValueError(
+            f"constraints: expected a list such as [TotalPower(10)], got {brief(given)}"
+        )
+    return tuple(listed)
+
+
+def _broadcast(
+    constraint: Constraint, tails: dict[str, Any], batch: torch.Size, device: torch.device
+) -> Constraint:
+    return constraint.mapped(tails, lambda name, x: x.to(device).expand(batch + tails[name]))
+
+
 def check_batch(name: str, values: Tensor, batch: torch.Size, tail: tuple[int, ...]) -> torch.Size:
     """The batch shape once ``values``, which broadcast to ``[..., *tail]``, have joined it."""
     try:
@@ -176,13 +274,15 @@ def check_batch(name: str, values: Tensor, batch: torch.Size, tail: tuple[int, .
     except ValueError:
         full = None
     # An axis of length 1 where the users or BSs belong is a column vector, not a batch.
-    column = values.ndim > 1 and values.shape[-1] != tail[-1] and full != (*batch, *tail)
-    if full is None or full[-len(tail) :] != tail or 0 in full or column:
+    column = (
+        values.ndim > 1 and tail[-1:] not in ((), values.shape[-1:]) and full != (*batch, *tail)
+    )
+    if full is None or full[len(full) - len(tail) :] != tail or 0 in full or column:
         raise ValueError(
             f"{name}: expected a shape that broadcasts to {[*batch, *tail]}, "
             f"got {list(values.shape)}"
         )
-    return full[: -len(tail)]
+    return full[: len(full) - len(tail)]
 
 
 def _check_values(fields: dict[str, Tensor]) -> None:

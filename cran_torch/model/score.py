@@ -1,6 +1,6 @@
-"""The solution that any beams amount to."""
+"""The solution that a design amounts to, whoever made it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,102 +9,158 @@ from torch import Tensor
 
 from ..support.checks import as_tensor, check_memory
 from ..support.derivatives import eager
-from .delivery import deliver
-from .pattern import positive, squared, sum_by_station
-from .problem import Problem, check_problem
+from ..support.nested import choose, map_tensors
+from .fitting import check_bits, fitting
+from .goal import beats, merit, share_met, weighted_sum
+from .pattern import squared, sum_by_station
+from .problem import Problem, check_problem, flattened
 from .rates import finite_array, joint_sinr, noise_floor, rate_of, whitened_streams
-from .solution import Solution
+from .solution import Solution, compression_bits
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is sent, in the problem's units and in double precision, on one batch axis G.
+
+    Attributes:
+        beams: ``[G, F, K, S, M]``.
+        noise: ``[G, F, M]``, the power of each antenna's quantisation noise.
+        shares: ``[G, F, K, L]``, the part of a user's rate that a BS's backhaul carries.
+        bits: ``[G, L]``, the backhaul that compressed signals take.
+    """
+
+    beams: Tensor
+    noise: Tensor
+    shares: Tensor
+    bits: Tensor
+
+    def power(self, antennas: tuple[int, ...]) -> Tensor:
+        """What each BS sends on each subcarrier, ``[G, F, L]``."""
+        return sum_by_station(squared(self.beams).sum((2, 3)) + self.noise, antennas)
+
+    def scaled(self, factor: Tensor) -> "Design":
+        """With each sample's power times its ``factor`` ``[G]``."""
+        beams = self.beams * factor.sqrt()[:, None, None, None, None]
+        return replace(self, beams=beams, noise=self.noise * factor[:, None, None])
+
+
+def air_rates_of(problem: Problem, design: Design) -> Tensor:
+    """The rates ``[G, F, K]`` that a design can promise on a flattened problem."""
+    *samples, users, streams, _ = design.beams.shape
+    channel = problem.channel.to(torch.complex128).reshape(*samples, *problem.channel.shape[-3:])
+    check_memory("scoring these beams", 3 * 16 * channel[..., 0].numel() * users * streams)
+    error = None if problem.channel_error is None else problem.channel_error[:, None]
+    quantisation = design.noise if design.noise.any() else None
+    floor = noise_floor(channel, error, design.power(problem.antennas), quantisation)
+    gram = whitened_streams(channel, design.beams, problem.noise[:, None], floor)[1]
+    return rate_of(joint_sinr(gram))
+
+
+def score(problem: Problem, design: Design, air: Tensor | None = None) -> Solution:
+    """The solution on a flattened problem. ``air`` is the design's rates, if they are known."""
+    air = air_rates_of(problem, design) if air is None else air
+    goal, power = problem.goal, design.power(problem.antennas).mean(1)
+    by_subcarrier = goal.deliver(problem, air, design.shares, power, design.bits)
+    rates = by_subcarrier.mean(1)
+    load = (design.shares * by_subcarrier[..., None]).sum(2).mean(1) + design.bits
+    clusters = sum_by_station((design.beams != 0).sum(3), problem.antennas) > 0
+    feasible = share_met(problem, rates) == 1
+    real, wide = problem.power.dtype, problem.subcarriers > 1
+    return Solution(
+        beamformers=design.beams.reshape(-1, *problem.beam_shape).to(problem.channel.dtype),
+        clusters=clusters.squeeze(1),
+        air_rates=air.mean(1).to(real),
+        rates=rates.to(real),
+        power=power.to(real),
+        backhaul_load=load.to(real),
+        weighted_sum_rate=weighted_sum(problem.weights, rates).to(real),
+        iterations=torch.zeros_like(feasible, dtype=torch.long),
+        converged=torch.ones_like(feasible),
+        quantisation_noise=design.noise.mean(1).to(real),
+        shares=design.shares.squeeze(1).to(real),
+        value=goal.value(problem, rates, power, load).to(real),
+        feasible=feasible,
+        impossible=torch.zeros_like(feasible),
+        subcarrier_rates=by_subcarrier.to(real) if wide else None,
+        subcarrier_noise=design.noise.to(real) if wide else None,
+    )
+
+
+def shaped(solution: Solution, batch: torch.Size) -> Solution:
+    """A solution on one batch axis, given the shape ``batch``."""
+    return map_tensors(lambda values: values.reshape(batch + values.shape[1:]), solution)
+
+
+def better(problem: Problem, holder: Solution, challenger: Solution) -> Solution:
+    """For each sample, the solution that serves the problem better. A tie goes to the holder."""
+    pair = holder, challenger
+    wins = beats(*(merit(problem, each.rates, each.value) for each in reversed(pair)))
+    if holder.history is not None and challenger.history is not None:
+        # The shorter history repeats its last entry.
+        steps = torch.arange(max(x.history.users.shape[-1] for x in pair), device=wins.device)  # type: ignore[union-attr]
+
+        def longer(values: Tensor) -> Tensor:
+            return values.index_select(wins.ndim, steps.clamp(max=values.shape[wins.ndim] - 1))
+
+        holder, challenger = (replace(x, history=map_tensors(longer, x.history)) for x in pair)
+    return choose(wins, challenger, holder)
 
 
 @eager
 def evaluate(problem: Problem, beamformers: Any, scale: bool = False) -> Solution:
-    """Score any beams: their rates, what the backhaul delivers of them, and the power they use.
+    """Score any beams: their rates, what the backhaul delivers of them, and the goal's value.
 
     The clusters are the links whose beam is not zero, so dense beams load every BS's backhaul.
     The result carries gradients to the beams and to the problem.
 
     Args:
         problem: One problem or a batch.
-        beamformers: ``[..., K, M]``, or ``[..., K, S, M]`` if the problem has S > 1 streams. A
-            :class:`Solution` counts that design on this problem, with its clusters and its
-            quantisation noise: ``evaluate(truth, scheme(estimate))``.
-        scale: Beams over a budget are an error. With this, all of a sample's beams are scaled
-            down by one factor until they fit, which keeps any nulls.
+        beamformers: In the problem's ``beam_shape``, after any batch axes. A :class:`Solution`
+            counts that design on this problem, with its quantisation noise and its bits:
+            ``evaluate(truth, scheme(estimate))``. Its soft links stay soft only for a gradient.
+        scale: Beams over a budget or a constraint are an error. With this, all of a sample's
+            beams are scaled down by one factor until they fit, which keeps any nulls.
     """
     check_problem(problem)
-    design = beamformers if isinstance(beamformers, Solution) else None
-    given = as_tensor("beamformers", design.beamformers if design else beamformers)
+    source = beamformers if isinstance(beamformers, Solution) else None
+    given = as_tensor("beamformers", source.beamformers if source else beamformers)
     given = finite_array("beamformers", given, problem.batch_shape, problem.beam_shape)
-    users, receive, transmit = problem.channel.shape[-3:]
-    beams = given.to(problem.channel.device, torch.complex128)
-    beams = beams if problem.streams > 1 else beams[..., None, :]
-    batch = torch.Size(np.broadcast_shapes(beams.shape[:-3], problem.batch_shape))
-    size = 3 * 16 * batch.numel() * users * receive * users * problem.streams
-    check_memory("scoring these beams", size)
-    beams = beams.expand(*batch, *beams.shape[-3:])
-    quantisation = beams.real.new_zeros(*batch, transmit)
-    if design and design.quantisation_noise is not None:
-        quantisation = quantisation + design.quantisation_noise
-
-    power = sum_by_station(squared(beams).sum((-3, -2)) + quantisation, problem.antennas)
-    factor = _fitting(power, problem, given, scale)
-    beams, power = beams * factor.sqrt()[..., None, None], power * factor
-    quantisation = quantisation * factor
-
-    channel = problem.channel.to(torch.complex128)
-    floor = noise_floor(
-        channel, problem.channel_error, power, quantisation if quantisation.any() else None
-    )
-    air = rate_of(joint_sinr(whitened_streams(channel, beams, problem.noise, floor)[1]))
-    clusters = sum_by_station((beams != 0).sum(-2), problem.antennas) > 0
-    shares = clusters.double()
-    if design and design.shares is not None:
-        shares = design.shares.to(shares).expand_as(shares)
-
-    def flat(values: Tensor, axes: int = 1) -> Tensor:
-        tail = values.shape[-axes:]
-        return values.double().expand(*batch, *tail).reshape(-1, *tail)
-
-    rates = deliver(flat(air), flat(shares, 2), flat(problem.backhaul), flat(problem.weights))
-    rates = rates.view_as(air)
-    load = (shares * rates[..., None]).sum(-2)
-    real = problem.power.dtype
-    solution = Solution(
-        beamformers=beams.reshape(*batch, *problem.beam_shape).to(problem.channel.dtype),
-        clusters=clusters,
-        air_rates=air.to(real),
-        rates=rates.to(real),
-        power=power.to(real),
-        backhaul_load=load.to(real),
-        weighted_sum_rate=(problem.weights * rates).sum(-1).to(real),
-        iterations=air.new_zeros(batch, dtype=torch.long),
-        converged=air.new_ones(batch, dtype=torch.bool),
-        quantisation_noise=quantisation.to(real),
-        shares=shares.to(real),
-    )
-    if design is None:
+    lead = given.shape[: -len(problem.beam_shape)]
+    batch = torch.Size(np.broadcast_shapes(lead, problem.batch_shape))
+    flat, design = flattened(problem, batch), design_of(problem, source or given, batch)
+    rounding = max(torch.finfo(x.dtype).eps for x in (given, problem.power))
+    check_bits(flat, design.bits, batch, rounding)
+    factor = fitting(flat, design.beams, design.noise, batch, rounding, scale)
+    solution = shaped(score(flat, design.scaled(factor) if scale else design), batch)
+    if source is None:
         return solution
-    # A BS that carries nobody's data keeps the design's load: the bits of its compressed signal.
-    load = torch.where(shares.any(-2), load, design.backhaul_load).to(real)
-    kept = {name: getattr(design, name).expand(batch) for name in ("iterations", "converged")}
-    return replace(solution, backhaul_load=load, history=design.history, **kept)
+    kept = {name: getattr(source, name).expand(batch) for name in ("iterations", "converged")}
+    return replace(solution, history=source.history, **kept)
 
 
-def _fitting(power: Tensor, problem: Problem, given: Tensor, scale: bool) -> Tensor:
-    """The factor on each sample's power, ``[..., 1]``, or an error for a BS over its budget."""
-    budget = problem.power.expand_as(power)
-    rounding = max(1e-6, *(100 * torch.finfo(x.dtype).eps for x in (given, budget)))
-    over = power > budget * (1 + min(rounding, 1e-2))
-    if scale:
-        over = over & ((budget == 0) | power.isinf())
-    if over.any():
-        *sample, station = place = tuple(over.nonzero()[0].tolist())
-        used, most = power[place].item(), budget[place].item()
-        remedy = "give them in the unit of its power" if scale else "pass scale=True"
-        raise ValueError(
-            f"beamformers: BS {station}{f' of sample {sample}' * bool(sample)} uses a power of "
-            f"{used:.6g}, and its budget is {most:.6g}; "
-            + (f"scale them down, or {remedy}" if most else "set its beams to zero")
-        )
-    fullness = (power / positive(budget)).amax(-1, keepdim=True)
-    return 1 / fullness.clamp(min=1) if scale else torch.ones_like(fullness)
+def design_of(problem: Problem, given: Solution | Tensor, batch: torch.Size) -> Design:
+    """The design of a solution or of beams, broadcast to ``batch`` and flattened."""
+    users, _, transmit = problem.channel.shape[-3:]
+    source = given if isinstance(given, Solution) else None
+    band, stations = (problem.subcarriers,) * (problem.subcarriers > 1), len(problem.antennas)
+
+    def flat(values: Tensor, *tail: int) -> Tensor:
+        values = values.to(problem.channel.device, torch.promote_types(values.dtype, torch.float64))
+        return values.expand(*batch, *band, *tail).reshape(-1, problem.subcarriers, *tail)
+
+    beams = given.beamformers if isinstance(given, Solution) else given
+    beams = beams if problem.streams > 1 else beams[..., None, :]
+    beams = flat(beams.to(torch.complex128), users, problem.streams, transmit)
+    shares = (sum_by_station((beams != 0).sum(3), problem.antennas) > 0).double()
+    noise, bits = (
+        shares.new_zeros(*beams.shape[:2], transmit),
+        shares.new_zeros(len(beams), stations),
+    )
+    if source and source.shares is not None:
+        shares = flat(source.shares, users, stations)
+        shares = shares if shares.requires_grad and torch.is_grad_enabled() else shares.ceil()
+        bits = compression_bits(source).to(bits).expand(*batch, stations).reshape(bits.shape)
+    quantisation = source and (source.subcarrier_noise if band else source.quantisation_noise)
+    if quantisation is not None:
+        noise = flat(quantisation, transmit)
+    return Design(beams, noise, shares, bits)

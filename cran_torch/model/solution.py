@@ -1,7 +1,9 @@
 """What a scheme returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -34,9 +36,27 @@ class History:
         return f"History(batch={batch}, {entries - 1} iterations)"
 
 
+@dataclass(frozen=True)
+class Prices:
+    """The slope of a solution's ``value`` in each limit. Nothing here has gradients.
+
+    Attributes:
+        power: ``[..., L]``, for a unit of each BS's budget.
+        backhaul: ``[..., L]``, for a bit/s/Hz of each BS's backhaul, if the scheme prices it.
+        constraints: For each of the problem's constraints, in the shape of its ``limit``.
+    """
+
+    power: Tensor
+    backhaul: Tensor | None
+    constraints: tuple[Tensor | None, ...] = ()
+
+
 @dataclass(frozen=True, repr=False)
 class Solution:
     """Beamformers and what they achieve, in the problem's power unit and in bit/s/Hz.
+
+    With F > 1 subcarriers, ``beamformers``, ``clusters`` and ``shares`` have the axis F before K.
+    The other figures are means over it.
 
     Attributes:
         beamformers: ``[..., K, M]``, or ``[..., K, S, M]`` with S > 1 streams. They are exactly
@@ -56,6 +76,14 @@ class Solution:
         quantisation_noise: ``[..., M]``, its power at each antenna. Zero under data sharing.
         shares: ``[..., K, L]``, the part of a user's rate that a BS's backhaul carries: 1 on
             ``clusters``, less on a soft link, and 0 under compression.
+        value: ``[...]``, the problem's goal at ``rates``.
+        feasible: ``[...]`` bool, whether every guarantee is met, to 1e-6.
+        impossible: ``[...]`` bool, whether it is proven that no linear design on these candidates
+            meets them.
+        bound: ``[...]``, a proven limit on ``value`` over those designs, if the method has one.
+        prices: The :class:`Prices` of the limits, if the scheme has any.
+        subcarrier_rates: ``[..., F, K]``, what each subcarrier delivers, if F > 1.
+        subcarrier_noise: ``[..., F, M]``, the quantisation noise on each, if F > 1.
     """
 
     beamformers: Tensor
@@ -70,19 +98,60 @@ class Solution:
     history: History | None = None
     quantisation_noise: Tensor | None = None
     shares: Tensor | None = None
+    value: Tensor = None  # type: ignore[assignment]
+    feasible: Tensor = None  # type: ignore[assignment]
+    impossible: Tensor = None  # type: ignore[assignment]
+    bound: Tensor | None = None
+    prices: Prices | None = None
+    subcarrier_rates: Tensor | None = None
+    subcarrier_noise: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        # A solution that is built from the first fields alone is one for the sum rate.
+        if self.value is None:
+            met = torch.ones_like(self.weighted_sum_rate, dtype=torch.bool)
+            vars(self).update(value=self.weighted_sum_rate, feasible=met, impossible=~met)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
-        *batch, users, stations = self.clusters.shape
-        served = self.clusters.any(-1).sum(-1)
+        (users, stations), batch = self.clusters.shape[-2:], list(self.value.shape)
+        scheduled = self.clusters.any(-1)
+        served = scheduled.view(*batch, -1, users).any(-2).sum(-1)
 
         def mean(values: Tensor) -> str:
             return f"{values.detach().double().mean().item():.4g}"
 
-        links = self.clusters.sum() / served.sum().clamp(min=1)
-        return (
-            f"Solution(K={users}, L={stations}{f', means over a batch of {batch}' * bool(batch)})\n"
-            f"  sum rate    {mean(self.rates.sum(-1))} bit/s/Hz delivered, "
-            f"{mean(self.air_rates.sum(-1))} on the air, {mean(self.weighted_sum_rate)} weighted\n"
-            f"  users       {mean(served)} served, with {mean(links)} links each\n"
-            f"  iterations  {mean(self.iterations)}, {self.converged.double().mean():.0%} converged"
-        )
+        links = self.clusters.sum() / scheduled.sum().clamp(min=1)
+        soft = self.shares is not None and ((self.shares > 0) & (self.shares < 1)).any()
+        counted = "relaxed" if soft else "delivered"
+        lines = [
+            f"Solution(K={users}, L={stations}{f', means over a batch of {batch}' * bool(batch)})",
+            f"sum rate    {mean(self.rates.sum(-1))} bit/s/Hz {counted}, "
+            f"{mean(self.air_rates.sum(-1))} on the air, {mean(self.weighted_sum_rate)} weighted",
+            f"users       {mean(served)} served, with {mean(links)} links each",
+            f"iterations  {mean(self.iterations)}, {self.converged.double().mean():.0%} converged",
+        ]
+        if not torch.equal(self.value, self.weighted_sum_rate):
+            bound = "" if self.bound is None else f", with the bound {mean(self.bound)}"
+            lines.insert(1, f"value       {mean(self.value)}{bound}")
+        if not self.feasible.all():
+            share = f" in {(~self.feasible).double().mean():.0%} of the samples" * bool(batch)
+            lines.append(f"guarantees  not met{share}")
+        if soft:
+            lines.append("links       soft, for a gradient: no backhaul carries these rates")
+        return "\n  ".join(lines)
+
+
+def compression_bits(solution: Solution) -> Tensor:
+    """The part of ``backhaul_load`` that is no user's data, ``[..., L]``."""
+    noise = solution.quantisation_noise
+    if noise is None or solution.shares is None or not noise.any():
+        return torch.zeros_like(solution.backhaul_load)
+    if solution.subcarrier_rates is None:
+        data = (solution.shares * solution.rates[..., None]).sum(-2)
+    else:
+        data = (solution.shares * solution.subcarrier_rates[..., None]).sum(-2).mean(-2)
+    return (solution.backhaul_load - data).clamp(min=0)

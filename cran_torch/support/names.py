@@ -34,6 +34,11 @@ NETWORKS = {
     "CellFreeNetwork": "network.cellfree",
     "Mixture": "network.mixture",
 }
+#: The first is the default.
+GOALS = {
+    "SumRate": "model.goal",
+}
+CONSTRAINTS = dict.fromkeys(("TotalPower", "AntennaPower", "InterferenceCap"), "model.constraints")
 _OTHERS = {
     "History": "model.solution",
     "Problem": "model.problem",
@@ -50,7 +55,7 @@ _OTHERS = {
     "random_start": "iteration.starts",
     "simulate": "simulation",
 }
-HOMES = SCHEMES | CLUSTERINGS | NETWORKS | _OTHERS
+HOMES = SCHEMES | CLUSTERINGS | NETWORKS | GOALS | CONSTRAINTS | _OTHERS
 
 
 def load(name: str) -> Any:

@@ -1,0 +1,69 @@
+"""Whether a design fits a problem's limits, and the factor on its power with which it would.
+
+The problem is flattened, ``batch`` is its shape in messages, and ``rounding`` is the relative
+error of the least precise input.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .goal import TOLERANCE
+from .pattern import positive, squared, sum_by_station
+from .problem import Problem
+
+# A null may leak this share of what the same powers would give with no steering.
+_LEAK = 1e-10
+
+
+def fitting(
+    problem: Problem, beams: Tensor, noise: Tensor, batch: torch.Size, rounding: float, scale: bool
+) -> Tensor:
+    """The factor ``[G]``, at most 1. What it cannot mend, or may not ``scale``, is an error."""
+    beams = beams.flatten(2, 3)
+    sent = (squared(beams).sum(2) + noise)[:, :, None]
+    power = sum_by_station(sent.mean((1, 2)), problem.antennas)
+    rows = [("BS {row}{where} uses a power", "budget", power, problem.power, 0 * power)]
+    for place, each in enumerate(problem.constraints):
+        name = f"constraints[{place}], {each}," + "{where} has a left side"
+        if each.bounds().shape[-1] > 1:
+            name = "row {row} of " + name
+        leak = (_LEAK + 100 * rounding**2) * each.by_antenna(sent).mean((1, 2))
+        rows.append((name, "limit", each.usage(beams, noise), each.bounds(), leak))
+
+    fullness = torch.ones_like(power[:, 0])
+    for name, kind, used, most, leak in rows:
+        over = used > most * _margin(rounding) + leak.nan_to_num(posinf=0)
+        stuck = over & ((most == 0) | used.isinf()) if scale else over
+        if stuck.any():
+            place = sample, row = tuple(stuck.nonzero()[0].tolist())
+            remedy = "give them in the unit of its power" if scale else "pass scale=True"
+            remedy = f"scale them down, or {remedy}" if most[place] else "set its beams to zero"
+            if kind == "limit" and not most[place]:
+                remedy = "no scaling makes a null, so use an iterative scheme such as WMMSE or Auto"
+            raise ValueError(
+                f"beamformers: {name.format(row=row, where=_where(sample, batch))} of "
+                f"{used[place].item():.6g}, and its {kind} is {most[place].item():.6g}; {remedy}"
+            )
+        fullness = fullness.maximum((used * (most > 0) / positive(most)).amax(-1))
+    return 1 / fullness
+
+
+def check_bits(problem: Problem, bits: Tensor, batch: torch.Size, rounding: float) -> None:
+    """Refuse compressed signals of more ``bits`` ``[G, L]`` than the backhaul carries."""
+    over = bits > problem.backhaul * _margin(rounding)
+    if over.any():
+        place = sample, station = tuple(over.nonzero()[0].tolist())
+        raise ValueError(
+            f"backhaul: the compressed signal of BS {station}{_where(sample, batch)} takes "
+            f"{bits[place].item():.6g} bit/s/Hz, and its limit is "
+            f"{problem.backhaul[place].item():.6g}; solve again under this limit"
+        )
+
+
+def _margin(rounding: float) -> float:
+    return 1 + min(max(TOLERANCE, 100 * rounding), 1e-2)
+
+
+def _where(sample: int, batch: torch.Size) -> str:
+    return f" of sample {list(map(int, np.unravel_index(sample, batch)))}" if batch else ""

@@ -1,0 +1,91 @@
+"""What every goal is, the default one, and how two designs compare under any."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .delivery import deliver
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+#: Limits, constraints and guarantees hold to this share of their size.
+TOLERANCE = 1e-6
+# Designs that fill the backhaul tie, and rounding must not choose between them.
+_TIE = 1e-9
+
+
+class Goal(nn.Module):
+    """What makes one design better than another.
+
+    Its methods get a problem with one batch axis G, and figures in double precision.
+    """
+
+    #: 1 if a higher value is better, and −1 if a lower one is.
+    sign: ClassVar[int] = 1
+    #: Whether the value is Σ α r, so that WMMSE needs no other weights than α.
+    linear: ClassVar[bool] = False
+
+    def check(self, problem: "Problem") -> None:
+        """Refuse a problem, of any batch shape, on which this goal means nothing."""
+
+    def value(self, problem: "Problem", rates: Tensor, power: Tensor, load: Tensor) -> Tensor:
+        """The score ``[G]`` of delivered rates ``[G, K]``, with each BS's power and load."""
+        raise NotImplementedError
+
+    def deliver(
+        self, problem: "Problem", air_rates: Tensor, shares: Tensor, power: Tensor, bits: Tensor
+    ) -> Tensor:
+        """The best rates ``[G, F, K]`` up to ``air_rates`` that fit the backhaul beside ``bits``.
+
+        ``shares`` is ``[G, F, K, L]``. ``power`` and the compressed signals' ``bits`` are
+        ``[G, L]``.
+        """
+        count = air_rates.shape[1]
+        room, weights = (problem.backhaul - bits).clamp(min=0), problem.weights.double()
+        rates = deliver(
+            air_rates.flatten(1), shares.flatten(1, 2), count * room, weights.repeat(1, count)
+        )
+        return rates.view_as(air_rates)
+
+    def needs(self, problem: "Problem") -> Tensor:
+        """The users that no pruning may drop, ``[G, K]``."""
+        if problem.guarantees is None:
+            return torch.zeros_like(problem.weights, dtype=torch.bool)
+        return problem.guarantees > 0
+
+
+class SumRate(Goal):
+    """Maximise Σ α_k r_k, the weighted sum of the delivered rates. This is the default."""
+
+    linear = True
+
+    def value(self, problem: "Problem", rates: Tensor, power: Tensor, load: Tensor) -> Tensor:
+        return weighted_sum(problem.weights, rates)
+
+
+def weighted_sum(weights: Tensor, rates: Tensor) -> Tensor:
+    """Σ α r."""
+    return (weights * rates).sum(-1)
+
+
+def share_met(problem: "Problem", rates: Tensor) -> Tensor:
+    """The largest common share of the guarantees that ``rates`` meet, ``[...]``: 1 for all."""
+    if problem.guarantees is None:
+        return torch.ones_like(rates[..., 0])
+    wanted = problem.guarantees.detach()
+    share = torch.where(wanted > 0, rates.detach() / wanted, 1).amin(-1)
+    return torch.where(share >= 1 - TOLERANCE, 1, share)
+
+
+def merit(problem: "Problem", rates: Tensor, value: Tensor) -> Tensor:
+    """What :func:`beats` compares, ``[..., 2]``: the guarantees' share, then the signed value."""
+    return torch.stack([share_met(problem, rates), problem.goal.sign * value.detach()], -1)
+
+
+def beats(challenger: Tensor, holder: Tensor) -> Tensor:
+    """Where one :func:`merit` is ahead of another by more than rounding, ``[...]``."""
+    margin = _TIE * holder.abs().nan_to_num(posinf=0)
+    ahead, behind = challenger > holder + margin, challenger < holder - margin
+    return ahead[..., 0] | (ahead[..., 1] & ~behind[..., 0])
