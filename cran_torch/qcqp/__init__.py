@@ -9,10 +9,20 @@ from torch import Tensor
 
 from ..support.derivatives import eager
 from . import dual
-from .limits import Backhaul, Power
+from .limits import Antennas, Backhaul, Cap, Power
 from .statement import Qcqp
 
-__all__ = ["Backhaul", "Power", "Qcqp", "Solver", "check", "solve", "solver_named"]
+__all__ = [
+    "Antennas",
+    "Backhaul",
+    "Cap",
+    "Power",
+    "Qcqp",
+    "Solver",
+    "check",
+    "solve",
+    "solver_named",
+]
 
 Solver = Literal["dual", "dual-torch", "cvxpylayers"]
 

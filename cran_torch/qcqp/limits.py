@@ -5,9 +5,14 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from ..model.pattern import Pattern
+from ..model.pattern import Pattern, energy, positive
+
+# Shares of a cap's gain, for beams of unit power. Rounding in the beams would break a bound below
+# the first by more than 1e-6, so its rows are nulled. Rounding stays far below the second.
+_NULL, _LEAST_BOUND = 1e-18, 1e-26
 
 
 @dataclass(frozen=True)
@@ -41,5 +46,55 @@ class Backhaul:
         return pattern.total(self.cost * (own.sum(-1, keepdim=True) if self.whole_beam else own))
 
 
-Limit = Power | Backhaul
+@dataclass(frozen=True)
+class Antennas:
+    """cost_m Σ_k |w_km|² ≤ 1 for each antenna m. ``cost`` is ``[B, M]``, finite and at least 0."""
+
+    cost: Tensor
+
+    def count(self, pattern: Pattern) -> int:
+        return sum(pattern.antennas)
+
+    def usage(self, pattern: Pattern, left: Tensor, right: Tensor) -> Tensor:
+        return self.cost * pattern.to_antennas((left.conj() * right).real).sum(1)
+
+
+@dataclass(frozen=True)
+class Cap:
+    """One row, Σ_k ‖rows w_k‖² + Σ_km diagonal_m |w_km|² ≤ bound.
+
+    Like every row it is divided by its bound, so its multiplier is the bound times the objective's
+    fall for one more unit of bound. That is 0 for a null, whose slope is infinite.
+
+    Attributes:
+        rows: ``[B, R, M]``, where R may be 0.
+        diagonal: ``[B, M]``, at least 0.
+        bound: ``[B]``, from 0 to infinity.
+    """
+
+    rows: Tensor
+    diagonal: Tensor | None
+    bound: Tensor
+
+    def count(self, pattern: Pattern) -> int:
+        return 1
+
+    def usage(self, pattern: Pattern, left: Tensor, right: Tensor) -> Tensor:
+        rows, diagonal, _ = self.scaled()
+        left, right = pattern.to_antennas(left), pattern.to_antennas(right)
+        heard = ((left @ rows.mT).conj() * (right @ rows.mT)).real.sum((1, 2))
+        return (heard + (diagonal[:, None] * (left.conj() * right).real).sum((1, 2)))[:, None]
+
+    def scaled(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows and the diagonal for a bound of 1, and ``[B]``: whether the rows are nulled."""
+        rows, diagonal = self.rows, self.diagonal
+        if diagonal is None:
+            diagonal = self.bound.new_zeros(len(rows), rows.shape[-1])
+        gain = energy(rows.detach()).sum(-1)
+        least = positive(_LEAST_BOUND * (gain + diagonal.detach().sum(-1)))
+        bound = torch.maximum(self.bound, least)[:, None]
+        return rows * bound.rsqrt()[..., None], diagonal / bound, self.bound <= _NULL * gain
+
+
+Limit = Power | Backhaul | Antennas | Cap
 Limits = tuple[Power, Backhaul, *tuple[Limit, ...]]

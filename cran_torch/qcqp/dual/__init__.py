@@ -35,6 +35,8 @@ def check(qcqp: Qcqp, compiled: bool) -> None:
 
 def solve(qcqp: Qcqp, warm: Tensor | None = None, compiled: bool = True) -> tuple[Tensor, Tensor]:
     """The optimal beams and multipliers, searching from the multipliers ``warm``."""
+    if len(qcqp.limits) > 2 or qcqp.pattern.group > 1:
+        raise NotImplementedError("the dual solver takes power and backhaul limits on one carrier")
     if warm is None:
         warm = qcqp.weights.new_zeros(len(qcqp.links), 2 * len(qcqp.pattern.antennas))
     costs = (limit.cost for limit in qcqp.limits)
