@@ -10,6 +10,9 @@ from .support import names as _names
 if TYPE_CHECKING:
     from .clustering import Biased, Disjoint, Fixed, MaxLoading, Strongest
     from .files import load_channels
+    from .goals.energy import EnergyEfficiency, LeastPower
+    from .goals.fairness import AlphaFair, MaxMin
+    from .goals.utility import Utility
     from .iteration.scheme import Scheme
     from .iteration.starts import random_start
     from .iteration.state import State

@@ -37,6 +37,11 @@ NETWORKS = {
 #: The first is the default.
 GOALS = {
     "SumRate": "model.goal",
+    "MaxMin": "goals.fairness",
+    "AlphaFair": "goals.fairness",
+    "LeastPower": "goals.energy",
+    "EnergyEfficiency": "goals.energy",
+    "Utility": "goals.utility",
 }
 CONSTRAINTS = dict.fromkeys(("TotalPower", "AntennaPower", "InterferenceCap"), "model.constraints")
 _OTHERS = {
