@@ -48,13 +48,19 @@ def split(
     The delimiter is the one under which most lines pass ``is_data``. Titles stay among the rows,
     and so does a comment that passes ``is_header``.
     """
-    tables = {}
+    # A table that was copied from Markdown may bring its fence.
+    text, tables = re.sub(r"(?m)^```\w*", "", text), {}
     for delimiter in "\t;| ,":
         reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         tables[delimiter] = [(line, cells) for line, cells in rows if any(cells)]
-    # A decimal comma splits every line too, so in a tie the comma comes last.
-    delimiter = max(tables, key=lambda mark: sum(bool(is_data(row)) for _, row in tables[mark]))
+
+    def fit(mark: str) -> tuple[int, int]:
+        data = [cells for _, cells in tables[mark] if is_data(cells)]
+        return len(data), -sum(not is_number(cell) for cells in data[:5] for cell in cells if cell)
+
+    # A tie goes to the fewest cells of text. A decimal comma splits every line, so it comes last.
+    delimiter = max(tables, key=fit)
     rows = _uncommented(tables[delimiter], is_data, is_header)
     if delimiter == " ":
         # Spaces mark no empty cell and may be part of a name, so only full lines can be trusted.
