@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import as_real, brief
+from .arrays import Array, alike, plain
 
 DEFAULT_SIDE_M = 1000.0
 
@@ -14,39 +15,41 @@ DEFAULT_SIDE_M = 1000.0
 class Area(NamedTuple):
     """The rectangle from the corner ``low`` to the corner ``high``."""
 
-    low: NDArray
-    high: NDArray
+    low: Array
+    high: Array
     wrapped: bool
 
     @property
     def corners(self) -> NDArray:
         """``[4, 2]``, anticlockwise."""
-        return np.where([[0, 0], [1, 0], [1, 1], [0, 1]], self.high, self.low)
+        return np.where([[0, 0], [1, 0], [1, 1], [0, 1]], plain(self.high), plain(self.low))
 
-    def scatter(self, rng: np.random.Generator, count: int) -> NDArray:
+    def scatter(self, rng: np.random.Generator, count: int) -> Array:
         """``[count, 2]``, uniform."""
-        return rng.uniform(self.low, self.high, (count, 2))
+        _, low, high, drawn = alike(self.low, self.high, rng.random((count, 2)))
+        return low + (high - low) * drawn
 
-    def nearest_images(self, users: NDArray, stations: NDArray) -> NDArray:
+    def nearest_images(self, users: Array, stations: Array) -> Array:
         """Of each BS's images under wrap-around, the nearest to each user, ``[K, L, 2]``."""
-        size = self.high - self.low
-        return stations + self.wrapped * size * np.round((users[:, None] - stations) / size)
+        xp, size, users, stations = alike(self.high - self.low, users[:, :2], stations[:, :2])
+        return stations + self.wrapped * size * xp.round((users[:, None] - stations) / size)
 
 
-def area_of(area_m: Any, wrap_around: Any, own: Mapping[str, NDArray]) -> Area:
+def area_of(area_m: Any, wrap_around: Any, own: Mapping[str, Array]) -> Area:
     """The area that a network's arguments mean, given the user's ``own`` positions by name."""
     if wrap_around not in (None, True, False):
         raise ValueError(f"wrap_around: expected true, false or None, got {wrap_around!r}")
     wrapped = not own if wrap_around is None else bool(wrap_around)
+    xp, *planes = alike(*(points[:, :2] for points in own.values()))
     if area_m is None and own:
         if wrapped:
             raise ValueError(
                 "wrap_around: with positions of your own, expected area_m too, "
                 "to say where the edges are"
             )
-        return Area(*_around(np.concatenate(list(own.values()))), wrapped)
+        return Area(*_around(xp.concatenate(planes)), wrapped)
     low, high = _rectangle(DEFAULT_SIDE_M if area_m is None else area_m)
-    for name, points in own.items():
+    for name, points in zip(own, map(plain, planes), strict=True):
         for x, y in points[((points < low) | (points > high)).any(-1)]:
             raise ValueError(
                 f"{name}: ({x:.10g}, {y:.10g}) is outside area_m, which has x from {low[0]:.10g} "
@@ -68,12 +71,14 @@ def _rectangle(area_m: Any) -> tuple[NDArray, NDArray]:
     )
 
 
-def _around(points: NDArray) -> tuple[NDArray, NDArray]:
+def _around(points: Array) -> tuple[Array, Array]:
     """The points' bounding box with a margin of half their spacing, as a grid's cells have."""
     from scipy.spatial import KDTree
 
-    points = np.unique(points, axis=0)
+    xp, points = alike(points[np.unique(plain(points), axis=0, return_index=True)[1]])
     spacing = DEFAULT_SIDE_M
     if len(points) > 1:
-        spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])
-    return points.min(0) - spacing / 2, points.max(0) + spacing / 2
+        gaps, nearest = KDTree(plain(points)).query(plain(points), [2])
+        median = gaps[:, 0].argsort()[[(len(gaps) - 1) // 2, len(gaps) // 2]]
+        spacing = xp.linalg.norm(points[median] - points[nearest[median, 0]], axis=-1).mean()
+    return xp.amin(points, 0) - spacing / 2, xp.amax(points, 0) + spacing / 2

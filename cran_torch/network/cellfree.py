@@ -1,20 +1,26 @@
 """A cell-free network: many small APs, and channels that are estimated from shared pilots."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 
 from ..model.problem import check_size
 from ..support.checks import check_memory, decibels, number, whole_number
 from .area import Area, area_of
+from .arrays import Array, alike, plain, root
 from .drop import watts
 from .estimation import assign_pilots, pilot_estimate
 from .placed import PLACEMENT, SHADOWING, STATIONS, PlacedDrop
 from .positions import positions
+
+# Each argument that holds positions, and the one that counts them.
+_COUNTS = {"ap_positions_m": "aps", "user_positions_m": "users"}
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,8 @@ class CellFreeNetwork:
         ap_antennas: Antennas of an AP.
         users: Users. With ``user_positions_m``, their number.
         pilots: Orthogonal pilots, which the users share. ``None`` gives exact channels.
-        ap_positions_m: Your own APs: rows of x and y in metres, or a CSV file of them.
+        ap_positions_m: Your own APs: rows of x, y and perhaps a height in metres, or a CSV file.
+            A tensor that needs gradients gets them from every drop's channels.
         user_positions_m: Your own users, in the same way.
         user_antennas: Antennas of a user. Each pilot then has one orthogonal sequence for each.
         area_m: Where APs and users are drawn: a side, a width and height, or left, bottom, right
@@ -37,7 +44,8 @@ class CellFreeNetwork:
             with a margin of half their spacing.
         wrap_around: Whether opposite edges of the area meet. By default they do, unless you give
             positions.
-        height_m: Height of the APs above the users. A link shorter than 1 m counts as 1 m.
+        height_m: Height of APs that have none of their own. Users with none are at 0.
+            A link shorter than 1 m counts as 1 m.
         power_dbm: Power budget of an AP. The default is 200 mW.
         pilot_power_dbm: Power of a user's pilot.
         bandwidth_mhz: Channel bandwidth.
@@ -86,8 +94,7 @@ class CellFreeNetwork:
             if getattr(self, name) < 0:
                 raise ValueError(f"{name}: expected a loss, not a gain: drop the minus sign")
         number("bandwidth_mhz", self.bandwidth_mhz, 0, strict=True)
-        self._take_positions("ap_positions_m", "aps")
-        self._take_positions("user_positions_m", "users")
+        self._take_positions()
         transmit = self.aps * self.ap_antennas
         check_size(1, self.users, self.user_antennas, transmit, stations=self.aps)
         check_memory(f"the shadowing of {self.users:,} users", 64 * self.users**2, "use fewer")
@@ -112,42 +119,58 @@ class CellFreeNetwork:
 
     def drop(self, seed: int = 0) -> "CellFreeDrop":
         """Place the APs and users that have no positions, draw the shadowing and assign pilots."""
-        seed, area = whole_number("seed", seed, 0), self._area()
+        seed, area, own = whole_number("seed", seed, 0), self._area(), self._own()
 
-        def place(own: Any, count: int, stream: int) -> NDArray:
-            rng = np.random.default_rng([stream, seed])
-            return area.scatter(rng, count) if own is None else np.array(own)
+        def place(name: str, stream: int) -> Array:
+            rng, count = np.random.default_rng([stream, seed]), getattr(self, _COUNTS[name])
+            return own[name] if name in own else area.scatter(rng, count)
 
-        aps = place(self.ap_positions_m, self.aps, STATIONS)
-        users = place(self.user_positions_m, self.users, PLACEMENT)
+        aps, users = place("ap_positions_m", STATIONS), place("user_positions_m", PLACEMENT)
+        shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal((len(users), len(aps)))
+        xp, aps, users, shadowing = alike(aps, users, shadowing)
         images = area.nearest_images(users, aps)
-        distance = np.hypot(np.linalg.norm(users[:, None] - images, axis=-1), self.height_m)
-        loss = self.path_loss_db + self.path_loss_slope_db * np.log10(distance.clip(min=1))
-        shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal(loss.shape)
+        # The floor keeps the gradient finite where a user is at an AP.
+        ground = xp.linalg.norm(users[:, None, :2] - images, axis=-1).clip(min=1e-12)
+        above = aps[:, 2] if aps.shape[1] > 2 else xp.full_like(aps[:, 0], self.height_m)
+        above = above - (users[:, 2:] if users.shape[1] > 2 else 0)
+        distance = xp.hypot(ground, above)
+        loss = self.path_loss_db + self.path_loss_slope_db * xp.log10(distance.clip(min=1))
         if self.decorrelation_m:
-            apart = np.linalg.norm(users[:, None] - area.nearest_images(users, users), axis=-1)
-            shadowing = _root(2 ** (-apart / self.decorrelation_m)) @ shadowing
+            apart = xp.linalg.norm(users[:, None, :2] - area.nearest_images(users, users), axis=-1)
+            mixing = root(2 ** (-apart / self.decorrelation_m))
+            # Wrapped distances are not quite a valid correlation. This keeps the variance.
+            shadowing = mixing / xp.linalg.norm(mixing, axis=-1, keepdims=True) @ shadowing
         gain_db = self.shadowing_db * shadowing - loss
-        pilot = None if self.pilots is None else assign_pilots(10 ** (gain_db / 10), self.pilots)
+        gain = 10 ** (plain(gain_db) / 10)
+        pilot = None if self.pilots is None else assign_pilots(gain, self.pilots)
         return CellFreeDrop(self, seed, aps, users, images, gain_db, pilot)
 
-    def _take_positions(self, name: str, counted: str) -> None:
+    def _take_positions(self) -> None:
         """Hold the positions by value, so that the network is hashable and needs its file once."""
-        if getattr(self, name) is None:
-            return
-        points, count = positions(name, getattr(self, name)), getattr(self, counted)
-        if count not in (len(points), getattr(CellFreeNetwork, counted)):
-            raise ValueError(
-                f"{counted}: expected {len(points)}, the number in {name}, got {count}; "
-                "give only one of the two"
-            )
-        object.__setattr__(self, name, tuple(map(tuple, points.tolist())))
-        object.__setattr__(self, counted, len(points))
+        given = {name: getattr(self, name) for name in _COUNTS if getattr(self, name) is not None}
+        for name, points in positions(given).items():
+            counted, count = _COUNTS[name], getattr(self, _COUNTS[name])
+            if count not in (len(points), getattr(CellFreeNetwork, counted)):
+                raise ValueError(
+                    f"{counted}: expected {len(points)}, the number in {name}, got {count}; "
+                    "give only one of the two"
+                )
+            if counted == "aps" and points.shape[1] > 2 and self.height_m != type(self).height_m:
+                warnings.warn(f"height_m is not used, as {name} has heights", stacklevel=4)
+            held = points if isinstance(points, Tensor) else tuple(map(tuple, points.tolist()))
+            object.__setattr__(self, name, held)
+            object.__setattr__(self, counted, len(points))
+
+    def _own(self) -> dict[str, Array]:
+        """Copies of the given positions. An optimiser may have moved a tensor since it came."""
+        given = {name: getattr(self, name) for name in _COUNTS if getattr(self, name) is not None}
+        return {
+            name: points.cpu().double().clone() if isinstance(points, Tensor) else np.array(points)
+            for name, points in given.items()
+        }
 
     def _area(self) -> Area:
-        own = {name: getattr(self, name) for name in ("ap_positions_m", "user_positions_m")}
-        given = {name: np.array(points) for name, points in own.items() if points is not None}
-        return area_of(self.area_m, self.wrap_around, given)
+        return area_of(self.area_m, self.wrap_around, self._own())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,15 +200,7 @@ class CellFreeDrop(PlacedDrop):
     def _power_dbm(self) -> NDArray:
         return np.full(self.network.aps, self.network.power_dbm, float)
 
-    def _estimate(self, rng: np.random.Generator, channel: NDArray) -> tuple[NDArray, NDArray]:
+    def _estimate(self, rng: np.random.Generator, channel: Array) -> tuple[Array, Array]:
         assert self.user_pilots is not None
         noise = self._noise / (watts(self.network.pilot_power_dbm) * self.network.pilots)
         return pilot_estimate(rng, channel, 10 ** (self.gain_db / 10), self.user_pilots, noise)
-
-
-def _root(correlation: NDArray) -> NDArray:
-    """R with R Rᵀ = ``correlation``, which users in one place make singular."""
-    values, vectors = np.linalg.eigh(correlation)
-    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-    # Wrapped distances in a small area are not quite a valid correlation. This keeps the variance.
-    return root / np.linalg.norm(root, axis=-1, keepdims=True)

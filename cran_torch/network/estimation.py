@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import number
+from .arrays import Array, alike
 
 
 def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray:
@@ -47,8 +48,8 @@ def assign_pilots(gain: NDArray, pilots: int) -> NDArray:
 
 
 def pilot_estimate(
-    rng: np.random.Generator, channel: NDArray, gain: NDArray, pilot: NDArray, noise: float
-) -> tuple[NDArray, NDArray]:
+    rng: np.random.Generator, channel: Array, gain: Array, pilot: NDArray, noise: float
+) -> tuple[Array, Array]:
     """The estimate ``[K, N, M]`` that shared pilots give, and its error's variance ``[K, L]``.
 
     A BS hears the sum of the channels on each pilot, plus noise. Each user's estimate is its own
@@ -62,9 +63,11 @@ def pilot_estimate(
         noise: The noise power over a pilot's energy, σ² / (p τ).
     """
     heard = np.sqrt(noise) * rayleigh(rng, (pilot.max() + 1, *channel.shape[1:]))
-    np.add.at(heard, pilot, channel)
     rivals = (pilot[:, None] == pilot) & ~np.eye(len(pilot), dtype=bool)
+    _, heard, rivals, gain = alike(heard, rivals.astype(float), gain)
+    for user, own in enumerate(pilot):
+        heard[own] += channel[user]
     disturbance = rivals @ gain + noise
     share = gain / (gain + disturbance)
-    antennas = channel.shape[-1] // gain.shape[-1]
-    return np.repeat(share, antennas, -1)[:, None] * heard[pilot], share * disturbance
+    owners = np.arange(channel.shape[-1]) * gain.shape[-1] // channel.shape[-1]
+    return share[:, None, owners] * heard[pilot], share * disturbance

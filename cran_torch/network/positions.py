@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,102 +13,176 @@ from numpy.typing import NDArray
 
 from ..support import tables
 from ..support.checks import as_real, require
-from ..support.tables import Row
+from ..support.tables import Row, words
+from . import units
 
 # Degrees of a city, or kilometres of a campus, span less than this. No layout in metres does.
 _LEAST_SPAN_M = 5.0
-_METRES = {"m", "meter", "meters", "metre", "metres"}
-_OTHER_UNITS = re.compile(r"[kcm]m|(kilo|centi|milli)met\w+|ft|feet|foot|mi|miles?|yd|deg\w*|°|px")
-_AXES = {"x": {"x", "east", "easting"}, "y": {"y", "north", "northing"}}
-_DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude"}
-_HEIGHTS = {"z", "height", "altitude", "elevation"}
+# Few masts are taller. Larger heights may be above sea level, in another unit, or no heights.
+_TALLEST_M = 100.0
+_X, _Y = {"x", "east", "easting"}, {"y", "north", "northing"}
+_LON, _LAT = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_HEIGHTS = {"z", "height", "heights"}
+_ALTITUDES = {"alt", "altitude", "altitudes", "ele", "elev", "elevation", "elevations"}
+_FLOORS = {"floor", "storey", "story"}
+# The words before a unit, where it is that of the positions.
+_POSITIONS = re.compile(
+    r"\b(units?|positions|coord\w*|locations|x|y)\b|(^|\b(position|location|layout|map|plan|aps?"
+    r"|users?|sites?|points|values|distances|lengths|dimensions))( ?\b(all|are|given|in))*$"
+)
 
 
-def positions(name: str, value: Any) -> NDArray:
-    """``[n, 2]`` in metres, from an array or a CSV file's path. ``name`` is the argument's."""
-    if isinstance(value, str | os.PathLike):
+def positions(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Rows of x, y and perhaps a height in metres, from each argument's array or CSV file.
+
+    Files in degrees share one origin. A tensor that needs gradients is returned as it is.
+    """
+    found, in_degrees = {}, {}
+    for name, value in given.items():
+        if not isinstance(value, str | os.PathLike):
+            found[name], in_degrees[name] = _array(name, value), False
+            continue
         try:
-            return _read(Path(value).expanduser())
+            found[name], in_degrees[name] = _read(Path(value).expanduser())
         except (OSError, ValueError, csv.Error) as error:
             cause = error.strerror if isinstance(error, OSError) else error
             raise ValueError(f"{name}: {value}: {cause}") from None
-    points = as_real(name, value).double()
-    if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+    if any(in_degrees.values()):
+        if not all(in_degrees.values()):
+            raise ValueError(
+                f"{' and '.join(given)}: one is in degrees and one is not, so they have no common "
+                "origin; give both as files of lat and lon, or both as x and y"
+            )
+        plane = units.projected(np.concatenate([points[:, :2] for points in found.values()]))
+        for points in found.values():
+            points[:, :2], plane = plane[: len(points)], plane[len(points) :]
+    return found
+
+
+def _array(name: str, value: Any) -> Any:
+    points = as_real(name, value)
+    if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
         raise ValueError(
-            f"{name}: expected rows of x and y in metres, of shape [n, 2], or a CSV file's path, "
-            f"got shape {list(points.shape)}"
+            f"{name}: expected rows of x, y and perhaps z in metres, of shape [n, 2] or [n, 3], "
+            f"or a CSV file's path, got shape {list(points.shape)}"
         )
     require(name, points, points.isfinite(), "finite numbers")
-    return points.numpy(force=True)
+    return points if points.requires_grad else points.double().numpy(force=True)
 
 
-def _read(path: Path) -> NDArray:
-    delimiter, rows = tables.split(tables.decode(path.read_bytes()), _is_data, _named_columns)
+def _read(path: Path) -> tuple[NDArray, bool]:
+    """The positions, and whether x and y are degrees of longitude and latitude."""
+    text = tables.decode(path.read_bytes())
+    delimiter, rows = tables.split(text, _is_data, _named_columns)
+    header, columns, body, tabled = _parts(path, rows)
+    cells = [(line, [_bare(row[column]) for column in columns]) for line, row in body]
+    points = tables.numbers(cells, delimiter)
+    in_degrees = bool(_LAT & set(words(header[columns[1]])))
+    if in_degrees and (abs(points[:, :2]) > [360, 90]).any():
+        raise ValueError(
+            "expected degrees, with latitudes from -90 to 90: are lat and lon swapped?"
+        )
+    if not any(header) and len(columns) == 3:
+        _check_third_column(points)
+
+    notes = [note for line, note in enumerate(re.split(r"\r\n?|\n", text), 1) if line not in tabled]
+    notes += [cell for i, cell in enumerate(header) if not any(row[i] for _, row in body)]
+    stated = _units(header, columns, body, notes, in_degrees)
+    for axis, column in enumerate(zip(*stated, strict=True)):
+        if set().union(*column) - {"m"}:
+            points[:, axis] *= list(map(units.metres, (line for line, _ in body), column))
+            if axis == 2 and {"km", "mi"} & column[0] and points[:, 2].max() > 10 * _TALLEST_M:
+                raise ValueError("the heights come to over 1 km: if they are metres, head them z_m")
+    span = np.ptp(points[:, :2], axis=0).max()
+    if 0 < span < _LEAST_SPAN_M and not any(row[0] for row in stated):
+        raise ValueError(
+            f"the positions span only {span:.3g}, as degrees or kilometres would: head the "
+            "columns lat and lon, x_km and y_km, or x_m and y_m"
+        )
+    if _ALTITUDES & set(words(header[columns[-1]])) and points[:, -1].min() > _TALLEST_M / 3:
+        note = "may be above sea level: measure the APs and the users from one level, as z"
+        warnings.warn(f"{path}: column {header[columns[-1]]!r} {note}", stacklevel=2)
+    return points, in_degrees
+
+
+def _parts(path: Path, rows: list[Row]) -> tuple[list[str], list[int], list[Row], set[int]]:
+    """The header, the columns of x, y and any height, the rows, and the table's line numbers."""
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise ValueError("expected rows of x and y in metres, but no line holds two numbers")
+    while not any(map(_is_number, rows[-1][1])) and any(units.statements(" ".join(rows[-1][1]))):
+        # A note under the table.
+        rows = rows[:-1]
     heading = next((i for i in reversed(range(start)) if _named_columns(rows[i][1])), None)
-    above = " ".join(cell for _, cells in rows[:start] for cell in cells)
     if heading is None:
-        _check_units(above)
-        columns, body = _unnamed_columns(rows, start), rows[start:]
+        header, columns, body = [""] * len(rows[0][1]), _unnamed_columns(rows, start), rows[start:]
     else:
         header, body = rows[heading][1], rows[heading + 1 :]
         columns = _named_columns(header)
         if body[0] is not rows[start] and not any(map(_is_number, body[0][1])):
             # A row of units, under the names.
-            header = [" ".join(pair) for pair in zip(header, body.pop(0)[1], strict=True)]
-        _check_header(path, header, columns, body)
-        above = " ".join(header[column] for column in columns)
+            header = [" ".join(pair).strip() for pair in zip(header, body.pop(0)[1], strict=True)]
+        _check_header(header, columns, body)
+        columns += _height_column(path, header, columns, body)
     for line, cells in body:
         if any(re.fullmatch(r"(grand |sub)?totals?:?|sum|mean|average", c.lower()) for c in cells):
             raise ValueError(f"line {line} is a total or a mean, not a position: delete it")
-    points = tables.numbers(
-        [(line, [_bare(cells[c]) for c in columns]) for line, cells in body], delimiter
+    return (
+        header,
+        columns,
+        body,
+        {line for line, _ in rows[start if heading is None else heading :]},
     )
-    span = np.ptp(points, axis=0).max()
-    if 0 < span < _LEAST_SPAN_M and not _words(above) & _METRES:
-        raise ValueError(
-            f"the positions span only {span:.3g}, as degrees or kilometres would: convert them to "
-            "metres, or head the columns x_m and y_m if they are metres"
-        )
-    return points
+
+
+def _headed(cells: list[str], names: set[str]) -> list[int]:
+    """The columns with one of these names. ``x (m)`` goes before ``offset_x``."""
+    found = [i for i, cell in enumerate(cells) if names & set(words(cell))]
+    exact = [i for i in found if all(w in names or units.named(w) for w in words(cells[i]))]
+    return exact or found
 
 
 def _named_columns(cells: list[str]) -> list[int]:
-    """The columns headed x and y, or none."""
-    found = [[i for i, cell in enumerate(cells) if _words(cell) & _AXES[axis]] for axis in "xy"]
-    if not all(found) or found[0] == found[1]:
-        return []
-    return [*found[0], *found[1]]
+    """The columns headed x and y, or else longitude and latitude, or none."""
+    for first, second in ((_X, _Y), (_LON, _LAT)):
+        found = _headed(cells, first), _headed(cells, second)
+        if all(found) and found[0] != found[1]:
+            return [*found[0], *found[1]]
+    return []
 
 
 def _unnamed_columns(rows: list[Row], start: int) -> list[int]:
-    """The only two columns of numbers."""
+    """The only two or three columns of numbers."""
     width = len(rows[start][1])
     columns = [c for c in range(width) if any(_is_number(cells[c]) for _, cells in rows[start:])]
-    if len(columns) != 2:
+    if len(columns) > 3:
         raise ValueError(
-            f"expected two columns of numbers, got {len(columns)}: put one position on each line, "
-            "or head two columns x and y"
+            f"expected two or three columns of numbers, got {len(columns)}: put one position on "
+            "each line, or head two columns x and y"
         )
     for line, cells in rows[:start]:
         if any(_is_number(cells[column]) for column in columns):
             raise ValueError(f"line {line}: expected two numbers, x and y")
-    if start and all(rows[start - 1][1][column] for column in columns):
-        names = " and ".join(repr(rows[start - 1][1][column]) for column in columns)
+    if start and all(rows[start - 1][1][column] for column in columns[:2]):
+        names = " and ".join(repr(rows[start - 1][1][column]) for column in columns[:2])
         # MATLAB heads unnamed columns Var1 and Var2.
         if not re.fullmatch(r"'(\w*)1' and '(\1)2'", names):
             raise ValueError(f"cannot tell whether {names} are x and y: head the columns x and y")
     return columns
 
 
-def _check_header(path: Path, header: list[str], columns: list[int], body: list[Row]) -> None:
+def _check_third_column(points: NDArray) -> None:
+    counts = len(points) > 1 and (np.diff(points[:, ::2], axis=0) == 1).all(0).any()
+    if counts or abs(points[:, 2]).max() > _TALLEST_M:
+        raise ValueError(
+            "the three columns may be x, y and z, or one may number the rows: give them a header"
+        )
+
+
+def _check_header(header: list[str], columns: list[int], body: list[Row]) -> None:
     if len(columns) > 2:
         names = ", ".join(repr(header[column]) for column in columns)
         raise ValueError(f"expected one column x and one y, got {names}: rename the others")
-    for column in columns:
-        _check_units(header[column])
     last = max(i for i, cell in enumerate(header) if cell)
     for line, cells in body:
         if any(map(_is_number, cells[last + 1 :])):
@@ -115,22 +190,74 @@ def _check_header(path: Path, header: list[str], columns: list[int], body: list[
                 f"line {line} has more numbers than the header has names: name every column, "
                 "and write 12.5 for 12,5 if commas part the columns"
             )
-    for cell in header:
-        if _words(cell) & _HEIGHTS and header.index(cell) not in columns:
-            note = f"{path}: column {cell!r} is not read; every AP is height_m above every user"
-            warnings.warn(note, stacklevel=2)
 
 
-def _check_units(text: str) -> None:
-    for word in sorted(_words(text)):
-        if word in _DEGREES or _OTHER_UNITS.fullmatch(word):
-            raise ValueError(
-                f"expected x and y in metres, but the header says {word!r}: convert them to metres"
+def _height_column(path: Path, header: list[str], plane: list[int], body: list[Row]) -> list[int]:
+    """The one column of heights, or none. Any other that bears on the heights gets a warning."""
+    filled = [
+        cell if i not in plane and any(_is_number(row[i]) for _, row in body) else ""
+        for i, cell in enumerate(header)
+    ]
+    heights, altitudes = _headed(filled, _HEIGHTS), _headed(filled, _ALTITUDES)
+    found = heights or altitudes
+    read = found if len(found) == 1 and "degrees" not in units.named(header[found[0]]) else []
+    for column in sorted({*heights, *altitudes, *_headed(header, _FLOORS)} - {*read, *plane}):
+        note = "is not read: give each whole height in one column, z"
+        if not (read and header[read[0]].lower().startswith("z")):
+            warnings.warn(f"{path}: column {header[column]!r} {note}", stacklevel=2)
+    return read
+
+
+def _units(
+    header: list[str], columns: list[int], body: list[Row], notes: list[str], in_degrees: bool
+) -> list[list[set[str]]]:
+    """The units stated for each number: in its cell, beside it, in its header or in a note."""
+    # What holds for x and y is at False, and what holds for the heights at True.
+    noted: list[set[str]] = [set(), set()]
+    doubts = []
+    for subject, unit in (statement for note in notes for statement in units.statements(note)):
+        of_heights = bool({*subject} & (_HEIGHTS | _ALTITUDES))
+        if of_heights:
+            noted[True] |= unit
+        if _POSITIONS.search(" ".join(subject)) and (not of_heights or {*subject} & _X):
+            noted[False] |= unit
+        elif not of_heights and unit - {"m", "degrees"}:
+            doubts.append(" ".join([*subject, *unit]))
+    beside = [
+        (i, bool({*words(name)} & (_HEIGHTS | _ALTITUDES)))
+        for i, name in enumerate(header)
+        if not name or {*words(name)} & {"unit", "units", "uom"}
+    ]
+    for i, _ in beside:
+        first, *others = {row[i] for _, row in body}
+        if header[i] and first and not others and not units.named(first.lower()):
+            warnings.warn(
+                f"column {header[i]!r}: {first!r} is no known unit of length", stacklevel=2
             )
+    stated = []
+    for _, row in body:
+        own = [units.named(header[c]) | units.named(row[c]) for c in columns] + [set()]
+        for axis in range(3):
+            own[axis] |= noted[axis == 2]
+            for i, of_heights in beside:
+                if of_heights == (axis == 2) and re.fullmatch(rf"{units.UNIT}\.?", row[i].lower()):
+                    own[axis] |= units.named(row[i].lower())
+        x, y, z = own[:3]
+        if in_degrees:
+            # They are projected later, so they pass here as they are.
+            x, y, z = {"m"}, {"m"}, z or x - {"degrees"}
+        stated.append([x or y, y or x, z or x][: len(columns)])
+    if doubts and not any(row[0] for row in stated):
+        raise ValueError(
+            f"cannot tell whether {doubts[0]!r} is the positions' unit: "
+            "put the unit in the header, as in x_m and y_m"
+        )
+    return stated
 
 
 def _bare(cell: str) -> str:
-    return re.sub(r"(?<=[\d .])[mM]$", "", cell)
+    """The cell without a unit after its number."""
+    return re.sub(rf"(?i)(?<=[\d.])\s*{units.UNIT}$", "", cell)
 
 
 def _is_number(cell: str) -> bool:
@@ -139,7 +266,3 @@ def _is_number(cell: str) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     return sum(map(_is_number, cells)) >= 2
-
-
-def _words(text: str) -> set[str]:
-    return set(tables.words(text))

@@ -100,3 +100,17 @@ def test_an_adapted_drop_keeps_the_truth_and_has_its_own_fingerprint():
     assert np.array_equal(naive.gain_db, drop.gain_db)
     assert len({digest(describe(x, {})) for x in (drop, naive, adapted(drop, 2))}) == 3
     assert not knows_truth(adapted(ESTIMATED[0][1].drop(0), 2))
+
+
+@pytest.mark.parametrize("network", [*ESTIMATED[0], *ESTIMATED[1]])
+def test_several_slots_give_a_batch(network):
+    drop = network.drop(0)
+    for draw in (drop.problem, drop.true_problem):
+        expected = ct.Problem.stack([draw(slot, 50) for slot in (2, 3, 4)])
+        for slots in (range(2, 5), [2, 3, 4], torch.arange(2, 5)):
+            for name, value in vars(draw(slots, 50)).items():
+                other = getattr(expected, name)
+                assert torch.equal(value, other) if torch.is_tensor(value) else value == other
+    for slots, message in ((range(0), "several"), ([1, -1], "at least 0"), (range(10**9), "GiB")):
+        with pytest.raises(ValueError, match=message):
+            drop.problem(slots)

@@ -30,6 +30,8 @@ def read(tmp_path, content):
         "12,5 40\n1250,25 -310,5\n",
         "Var1,Var2\n12.5,40\n1250.25,-310.5\n",
         "#,easting,northing\n#1,12.5 m,40 m\n#2,1 250.25 m,-310.5 m\n",
+        "12.5,40,mast 2 of 3\n1250.25,-310.5,mast 3 of 3\n",
+        "```csv\nx,y\n12.5,40\n1250.25,-310.5\n```\n",
         "hall,12.5,40\nroof,1250.25,-310.5\n",
     ],
 )
@@ -48,11 +50,18 @@ def test_three_decimals_after_a_point_and_small_rooms(tmp_path):
     [
         ("", "no line holds two numbers"),
         (b"PK\x03\x04\x14", "save it as CSV"),
-        ("1,10,20\n2,30,40\n", "two columns of numbers, got 3"),
-        ("lat,lon\n43.66,-79.39\n43.67,-79.40\n", "says 'lat'"),
+        ("1,10,20\n2,30,40\n", "one may number the rows"),
+        ("17,10,200\n42,30,400\n", "one may number the rows"),
+        ("5,10,20,7\n2,30,40,7\n", "two or three columns of numbers, got 4"),
         ("43.66,-79.39\n43.67,-79.40\n", "degrees or kilometres"),
-        ("x (km),y (km)\n1,2\n30,40\n", "says 'km'"),
-        ("x,y\nft,ft\n1,2\n30,40\n", "says 'ft'"),
+        ("lat,lon\n139.69,35.68\n139.70,35.69\n", "swapped"),
+        ("x (px),y (px)\n1,2\n30,40\n", "says pixels"),
+        ("# units: degrees\nx,y\n1,2\n30,40\n", "lat and lon"),
+        ("# units: km\nx_ft,y_ft\n1,2\n30,40\n", "line 3: expected one unit, got ft and km"),
+        ("x,y,unit\n1,2,km\n30,40,\n", "line 3: expected one unit, got none"),
+        ("Cell radius in km\nx,y\n1,2\n30,40\n", "whether 'cell radius in km' is"),
+        ("x_km,y_km,z\n1,2,25\n3,4,6\n", "head them z_m"),
+        ("x,y,z\n10,20,6\n30,40,\n", "line 3: .* an empty cell"),
         ("range,angle\n100,20\n300,40\n", "whether 'range' and 'angle'"),
         ("ap_x,ap_y,ue_x,ue_y\n1,2,30,40\n", "one column x and one y"),
         ("x,y\n10,\n30,40\n", "line 2: .* an empty cell"),
@@ -73,9 +82,94 @@ def test_doubtful_files_are_refused(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_heights_are_not_dropped_in_silence(tmp_path):
-    with pytest.warns(UserWarning, match="'z' is not read"):
-        assert read(tmp_path, "x,y,z\n12.5,40,6\n1250.25,-310.5,25\n") == POINTS
+@pytest.mark.parametrize(
+    ("content", "metres"),
+    [
+        ("AP positions in km\nx,y\n10,20\n30,40\n", 1000),
+        ("AP positions km\n10,20\n30,40\n", 1000),
+        ("# units: km\nx,y\n10,20\n30,40\n", 1000),
+        ("Units;Kilometres\nx;y\n10;20\n30;40\n", 1000),
+        ("x,y\n10,20\n# in KM\n30,40\n", 1000),
+        ("x,y\n10,20\n30,40\n\nAll values are in feet.\n", 0.3048),
+        ("x,y,unit\n10,20,ft\n30,40,Ft.\n", 0.3048),
+        ("x,y,unit\n1000,2000,cm\n30,40,m\n", 1),
+        ("10,20,yd\n30,40,yd\n", 0.9144),
+        ("x,y\nft,ft\n10,20\n30,40\n", 0.3048),
+        ("x,y,(all in miles)\n10,20,\n30,40,\n", 1609.344),
+        ("x (in),y (in)\n10,20\n30,40\n", 0.0254),
+        ("x in mm,y in mm\n10,20\n30,40\n", 0.001),
+        ("# x, y in km\n10,20\n30,40\n", 1000),
+        ("x_km,y_m\n0.01,20\n0.03,40\n", 1),
+        ("x,y\n0.01 km,20m\n30 m,4000 cm\n", 1),
+        ("x,y,range (km),unit\n10,20,3,RU-1\n30,40,5,RU-2\n", 1),
+        ("AP positions 2 km from the north yard in Ft Worth\nx,y\n10,20\n30,40\n", 1),
+        ("# speeds in km/h and tilts in degrees\nx,y\n10,20\n30,40\n", 1),
+        ("Cell radius in km\nx_m,y_m\n10,20\n30,40\n", 1),
+        ("name,x,y,offset_x,offset_y\na,10,20,1,2\nb,30,40,3,4\n", 1),
+        ("lat,lon,x,y\n43.6,-79.3,10,20\n43.7,-79.4,30,40\n", 1),
+    ],
+)
+def test_units_count_wherever_they_are_stated(tmp_path, content, metres):
+    close(np.array(read(tmp_path, content)), metres * np.array([[10, 20], [30, 40]]))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0,0,3\n0,0,12\n",
+        "Height (m),x,y\n3,0,0\n12,0,0\n",
+        "x,y,z,floor\n0,0,3,1\n0,0,12,4\n",
+        "x,y,altitude\n0,0,3\n0,0,12\n",
+        "Positions in km, heights in cm\nx,y,z\n0,0,300\n0,0,1200\n",
+        "# units: mm\nx,y,z\n0,0,3000\n0,0,12000\n",
+        "x,y,z,z_unit\n0,0,300,cm\n0,0,12,m\n",
+    ],
+)
+def test_heights_lengthen_the_links(tmp_path, content):
+    aps = read(tmp_path, content)
+    for user, rises in (([4, 0], [3, 12]), ([4, 0, 1.5], [1.5, 10.5])):
+        network = ct.CellFreeNetwork(ap_positions_m=aps, user_positions_m=[user], shadowing_db=0)
+        close(network.drop().gain_db[0], -30.5 - 36.7 * np.log10(np.hypot(4, rises)))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y,floor\n10,20,G\n30,40,2\n", "'floor' is not read"),
+        ("x,y,height,elevation\n10,20,6,120\n30,40,6,131\n", "'elevation' is not read"),
+        ("x,y,elevation (deg)\n10,20,6\n30,40,6\n", "is not read"),
+        ("x,y,unit\n10,20,Fuß\n30,40,Fuß\n", "no known unit"),
+        ("x,y,altitude\n10,20,120\n30,40,131\n", "above sea level"),
+    ],
+)
+def test_nothing_is_dropped_or_misread_in_silence(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        read(tmp_path, content)
+
+
+def test_height_m_is_for_aps_with_no_height():
+    settings = {"user_positions_m": [[4, 0, 2]], "height_m": 5, "shadowing_db": 0}
+    gain_db = ct.CellFreeNetwork(ap_positions_m=[[0, 0]], **settings).drop().gain_db
+    close(gain_db[0, 0], -30.5 - 36.7 * np.log10(5))
+    with pytest.warns(UserWarning, match="height_m is not used"):
+        ct.CellFreeNetwork(ap_positions_m=[[0, 0, 3]], **settings)
+
+
+@pytest.mark.parametrize(("lon", "further"), [(-79.39, "-79,389"), (179.9995, "-179,9995")])
+def test_degrees_become_metres_about_one_origin(tmp_path, lon, further):
+    aps, users = tmp_path / "aps.csv", tmp_path / "users.csv"
+    text = f"Latitude (°),Longitude (°),height_ft\n45,{lon},10\n45.001°,{lon}°,20\n"
+    aps.write_text(text, "utf-8")
+    users.write_text(f"# in degrees\nlng;lat\n{further};45,0\n")
+    network = ct.CellFreeNetwork(ap_positions_m=aps, user_positions_m=users)
+    # At 45°, a degree is 111,132 m of latitude and 78,847 m of longitude.
+    assert np.allclose(network.ap_positions_m, [[0, 0, 3.048], [0, 111.132, 6.096]], atol=2e-3)
+    assert np.allclose(network.user_positions_m, [[78.847, 0]], atol=2e-3)
+    with pytest.raises(ValueError, match="no common origin"):
+        ct.CellFreeNetwork(ap_positions_m=aps, user_positions_m=[[0, 0]])
+    users.write_text("lat,lon\n0,0\n")
+    with pytest.raises(ValueError, match="within 250 km"):
+        ct.CellFreeNetwork(ap_positions_m=aps, user_positions_m=users)
 
 
 def test_own_positions_decide_the_gains_and_do_not_wrap():
