@@ -9,13 +9,17 @@ import torch
 from cran_torch.model.pattern import Pattern
 from cran_torch.qcqp import layer
 from cran_torch.qcqp.layer import program as layer_program
-from cran_torch.qcqp.layer.cache import Cache, layer_bytes
+from cran_torch.qcqp.layer.cache import BYTES_PER_LAYER, Cache
+from cran_torch.qcqp.layer.lifting import Lifting
 from cran_torch.qcqp.layer.sparsity import Sparsity
 from tests.core.cases import close
 from tests.layer.steps import changed, part, random_step
 
-ANTENNAS = (1, 1)
-MASKS = torch.tensor([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [1, 0]]]).bool()
+# One entry, which is charged to one of three rows.
+STRUCTURES = [
+    (torch.ones(1, 1, dtype=torch.bool), 1, torch.tensor([row]), torch.tensor([0]))
+    for row in range(3)
+]
 
 
 @pytest.fixture
@@ -34,7 +38,7 @@ def slope(step):
     return torch.autograd.grad(layer.solve(changed(step, gains=gains))[0].real.sum(), gains)[0]
 
 
-def test_one_layer_serves_any_links_and_slot_order(built):
+def test_one_layer_serves_any_order_of_the_same_live_links(built):
     step = random_step(1)
     layer.prepare(step)
     assert len(built) == 1
@@ -53,19 +57,21 @@ def test_one_layer_serves_any_links_and_slot_order(built):
         expected,
         1e-12,
     )
-    layer.solve(changed(step, links=step.links & (old.stations != 0)))
     assert len(built) == 1
+    fewer = step.links & (old.stations != 0)
+    layer.solve(changed(step, links=fewer))
+    assert built[1].filled.sum() == 2 * torch.tensor(old.antennas)[old.stations][fewer].sum()
     layer.solve(changed(step, whole_beam=True))
-    assert len(built) == 2
+    assert len(built) == 3
 
 
 @pytest.mark.parametrize("bound", ["count", "size"])
 def test_the_least_recently_used_layer_leaves(built, bound):
-    each = float(layer_bytes(ANTENNAS, MASKS[0], False))
+    each = BYTES_PER_LAYER
     cache = Cache(2, 100 * each) if bound == "count" else Cache(100, 2.5 * each)
     builds = []
     for index in (0, 1, 0, 2, 0, 1):
-        cache.get(ANTENNAS, MASKS[index], False)
+        cache.get(*STRUCTURES[index])
         builds.append(len(built))
     assert builds == [1, 2, 2, 3, 3, 4]
     assert len(cache) == 2
@@ -73,8 +79,8 @@ def test_the_least_recently_used_layer_leaves(built, bound):
 
 def test_a_layer_larger_than_the_cache_stays_alone():
     cache = Cache(count=8, size=1)
-    cache.get(ANTENNAS, MASKS[0], False)
-    assert cache.get(ANTENNAS, MASKS[1], False) is cache.get(ANTENNAS, MASKS[1], False)
+    cache.get(*STRUCTURES[0])
+    assert cache.get(*STRUCTURES[1]) is cache.get(*STRUCTURES[1])
     assert len(cache) == 1
 
 
@@ -101,15 +107,12 @@ def test_two_threads_share_the_layers(built):
 
 
 def test_the_sparse_compilation_equals_cvxpys_own(monkeypatch):
-    pattern = random_step(1).pattern
-    pattern = Sparsity.of(
-        pattern.antennas, pattern.to_stations(pattern.candidates)[0], whole_beam=True
-    )
+    pattern = Sparsity.of(*Lifting(random_step(1, whole_beam=True), slice(1)).structure)
     sparse = layer_program.Program.build(pattern).layer
     monkeypatch.setattr(layer_program, "_SparseProblem", cp.Problem)
     plain = layer_program.Program.build(pattern).layer
     assert torch.equal(sparse.A.to_dense(), plain.A.to_dense())
     for ours, theirs in zip(
-        *(item.ctx.solver_ctx.A_structure for item in (sparse, plain)), strict=True
+        *(item.ctx.reduced_A.problem_data_index[:2] for item in (sparse, plain)), strict=True
     ):
         assert (ours == theirs).all()

@@ -1,7 +1,5 @@
 """Problems that are too large, and solvers that fail."""
 
-from unittest.mock import Mock
-
 import diffcp
 import numpy as np
 import pytest
@@ -10,8 +8,10 @@ import torch
 import cran_torch as ct
 from cran_torch.model.pattern import Pattern
 from cran_torch.qcqp import Backhaul, Power, Qcqp, layer
+from cran_torch.qcqp.layer import conic
 from cran_torch.qcqp.layer import passes as layer_passes
-from cran_torch.qcqp.layer.program import clarabel, scs
+from cran_torch.qcqp.layer.conic import clarabel, scs
+from cran_torch.qcqp.layer.lifting import Lifting
 from cran_torch.qcqp.layer.sparsity import Sparsity, nonzeros
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import close
@@ -60,11 +60,11 @@ def test_whole_beams_count_once_for_each_bs(action):
 
 @pytest.mark.parametrize("whole_beam", [False, True])
 def test_the_size_estimate_counts_what_is_built(whole_beam):
-    pattern = random_step(0, users=7).pattern
-    mask = pattern.to_stations(pattern.candidates)[0]
-    pattern = Sparsity.of(pattern.antennas, mask, whole_beam)
-    built = sum(len(rows.row) for rows in (pattern.objective_rows, *pattern.constraint_rows))
-    assert nonzeros(pattern.antennas, mask, whole_beam) == built
+    step = random_step(0, users=7, whole_beam=whole_beam)
+    built = Sparsity.of(*Lifting(step, slice(1)).structure).nonzeros
+    assert (
+        nonzeros(step.pattern.antennas, step.pattern.to_stations(step.links), whole_beam) == built
+    )
 
 
 def spoil(monkeypatch, change, methods=("Clarabel", "SCS")):
@@ -133,7 +133,7 @@ def test_a_failed_derivative_is_an_error(monkeypatch):
     step.gains.requires_grad_()
     loss = layer.solve(step)[0].real.sum()
 
-    monkeypatch.setattr(diffcp.cone_program._diffcp, "lsqr", lambda _, b: Mock(solution=np.nan * b))
+    monkeypatch.setattr(conic, "lsqr", lambda _, b, **settings: [np.nan * b])
     with pytest.raises(ct.SolverError, match="could not differentiate"):
         loss.backward()
 

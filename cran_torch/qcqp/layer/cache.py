@@ -7,17 +7,11 @@ import torch
 from torch import Tensor
 
 from .program import Program
-from .sparsity import Sparsity, nonzeros
+from .sparsity import Sparsity
 
-# What a compiled layer keeps for each nonzero of its cone program, and for each BS. Measured.
-_BYTES_PER_NONZERO = 250
-_BYTES_PER_STATION = 100_000
-
-
-def layer_bytes(antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool) -> Tensor:
-    """The memory that the layer keeps, ``[...]``, for masks ``[..., K, L]``."""
-    entries = nonzeros(antennas, candidates, whole_beam)
-    return _BYTES_PER_NONZERO * entries + _BYTES_PER_STATION * len(antennas)
+# What a compiled layer keeps for each nonzero of its cone program, and beside them. Measured.
+BYTES_PER_NONZERO = 250
+BYTES_PER_LAYER = 1_000_000
 
 
 class Cache:
@@ -35,17 +29,17 @@ class Cache:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def get(self, antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool) -> Program:
-        """The layer for the ``[K, L]`` mask ``candidates``, which is on the CPU."""
-        key = (antennas, whole_beam, candidates.numpy().tobytes())
+    def get(self, filled: Tensor, height: int, row: Tensor, output: Tensor) -> Program:
+        """The layer for these arguments of :meth:`Sparsity.of`."""
+        key = (filled.shape, height, *(part.numpy().tobytes() for part in (filled, row, output)))
         with self._lock:
             if key not in self._entries:
-                size = float(layer_bytes(antennas, candidates, whole_beam))
-                self._make_room(size)
                 # Indices made in inference mode could never take part in a later graph.
                 with torch.inference_mode(False):
-                    program = Program.build(Sparsity.of(antennas, candidates, whole_beam))
-                self._entries[key] = program, size
+                    sparsity = Sparsity.of(filled, height, row, output)
+                    size = BYTES_PER_NONZERO * sparsity.nonzeros + BYTES_PER_LAYER
+                    self._make_room(size)
+                    self._entries[key] = Program.build(sparsity), size
             self._entries.move_to_end(key)
             return self._entries[key][0]
 

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
-from .program import Program, Settings, clarabel, exclusive, scs
+from .conic import Attempt, clarabel, scs
+from .program import Program, exclusive
 from .sample import Estimate, Sample
 
-# Rough passes find the scaling. They stop at this duality gap, relative to the stake.
+# Rounds without the layer find the scaling, or else rough passes through it. Both stop at this
+# duality gap, relative to the stake.
+ROUNDS = 40
 ROUGH = (clarabel(1e-6),) * 4
 ROUGH_GAP = 1e-3
 # Fine passes stop at this error in the beams, or else the best of them is the answer.
@@ -28,15 +31,20 @@ def optimum(program: Program, sample: Sample) -> tuple[Tensor, Tensor]:
     guess = sample.guess()
     if guess.size < _LEAST_SIZE:
         return 0 * sample.linear, 0 * guess.multipliers
-    return _Checkpoint.apply(program, guess, sample.quadratic, sample.linear, sample.costs)
+    return _Checkpoint.apply(program, guess, *sample.data)
 
 
 def _search(
     program: Program, sample: Sample, start: Estimate
-) -> tuple[Estimate, Estimate, Settings]:
-    """The best estimate, with the start and the settings of the pass that found it."""
+) -> tuple[Estimate, Estimate, Attempt]:
+    """The best estimate, with the start and the attempt of the pass that found it."""
+    near = sample.approach(start, ROUNDS, ROUGH_GAP)
+    found = sample.improve(program, near, attempt := Attempt(FINE[0]))
+    if found.error <= FINE_ERROR and found.gap <= WORST_GAP * start.size:
+        return found, near, attempt
+
     for settings in ROUGH:
-        found = sample.improve(program, start, settings)
+        found = sample.improve(program, start, Attempt(settings))
         if not math.isfinite(found.gap):
             break
         start = found
@@ -45,8 +53,8 @@ def _search(
 
     passes = []
     for settings in FINE:
-        found = sample.improve(program, start, settings)
-        passes.append((found, start, settings))
+        found = sample.improve(program, start, attempt := Attempt(settings))
+        passes.append((found, start, attempt))
         if found.error <= FINE_ERROR:
             break
         if found.gap < start.gap:
@@ -63,14 +71,14 @@ def _search(
 
 
 class _Checkpoint(FirstOrder):
-    """Searches with no graph, and in backward repeats the best pass to differentiate the layer.
+    """Searches with no graph, and in backward replays the best pass to differentiate the layer.
 
-    diffcp holds 1 GB for a step at the paper's size. This way it holds only one step at a time.
+    The replay solves nothing. This way only one step's cone program is in memory at a time.
     """
 
     @staticmethod
     def forward(ctx: Any, program: Program, guess: Estimate, *data: Any) -> tuple[Tensor, Tensor]:
-        best, ctx.start, ctx.settings = _search(program, Sample(program.sparsity, *data), guess)
+        best, ctx.start, ctx.attempt = _search(program, Sample(program.sparsity, *data), guess)
         ctx.program = program
         ctx.save_for_backward(*data)
         ctx.mark_non_differentiable(best.multipliers)
@@ -85,12 +93,9 @@ class _Checkpoint(FirstOrder):
             return None, None, *(torch.full_like(values, fill) for values in ctx.saved_tensors)
         data = [values.detach().requires_grad_() for values in ctx.saved_tensors]
         with torch.enable_grad():
-            again = Sample(ctx.program.sparsity, *data).improve(
-                ctx.program, ctx.start, ctx.settings
-            )
-        if again.gap <= WORST_GAP * again.size:
-            with exclusive():
-                gradients = torch.autograd.grad(again.beams, data, cotangent)
-            if all(values.isfinite().all() for values in gradients):
-                return None, None, *gradients
+            again = Sample(ctx.program.sparsity, *data).improve(ctx.program, ctx.start, ctx.attempt)
+        with exclusive():
+            gradients = torch.autograd.grad(again.beams, data, cotangent, materialize_grads=True)
+        if all(values.isfinite().all() for values in gradients):
+            return None, None, *gradients
         raise SolverError('cvxpylayers could not differentiate the step; try solver="dual"')

@@ -3,7 +3,7 @@
 import copy
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -18,33 +18,10 @@ from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from torch import Tensor
 
+from .conic import Attempt, Conic
 from .sparsity import Rows, Sparsity
 
-Settings = Mapping[str, Any]
-
 _LOCK = threading.Lock()
-
-
-def clarabel(tolerance: float) -> Settings:
-    """An interior point: sure to get near, but its beams err by the root of ``tolerance``."""
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-    method = {"solve_method": "Clarabel", "direct_solve_method": "qdldl"}
-    return method | {"max_step_fraction": 0.9} | tolerances
-
-
-def scs(tolerance: float) -> Settings:
-    """A splitting method: its beams err by ``tolerance``, but only if the scaling is good."""
-    return {
-        "solve_method": "SCS",
-        "eps": tolerance,
-        "max_iters": 2000,
-        # Naming this stops diffcp from running SCS a second time when it runs out of iterations.
-        "acceleration_lookback": 10,
-        # The caller has scaled the problem.
-        "normalize": False,
-        "adaptive_scale": False,
-        "scale": 1.0,
-    }
 
 
 @contextmanager
@@ -70,6 +47,7 @@ class Program:
         subject to  ‖D_i w₀ + D_i T v‖ ≤ r_i    for each BS's power, and each BS's backhaul
 
     The parameters are the nonzeros of R T, then Tᵀ(b − A w₀), each D_i T, each D_i w₀, and r.
+    Constraints of one size are stated together, since cvxpy's time grows with the statements.
     """
 
     sparsity: Sparsity
@@ -81,7 +59,7 @@ class Program:
         with exclusive():
             return cls(sparsity, _layer(sparsity))
 
-    def __call__(self, parameters: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+    def __call__(self, parameters: Tensor, attempt: Attempt) -> tuple[Tensor, Tensor]:
         """The step and the cones' detached duals, for all the parameters in one flat vector.
 
         A solver's status does not come back through cvxpylayers, so the caller must check them.
@@ -90,7 +68,9 @@ class Program:
         sizes = [parameter.size for parameter in self.layer.ctx.parameters]
         try:
             with exclusive():
-                step, *duals = self.layer(*parameters.split(sizes), solver_args=dict(settings))
+                step, *duals = self.layer(
+                    *parameters.split(sizes), solver_args={"attempt": attempt}
+                )
         except diffcp.SolverError as error:
             if "interrupted" in str(error):  # SCS takes Ctrl-C for itself.
                 raise KeyboardInterrupt from error
@@ -98,29 +78,33 @@ class Program:
                 parameters.new_full((self.sparsity.objective_rows.count,), torch.nan),
                 parameters.new_full(self.sparsity.constraints.shape, torch.nan),
             )
-        if step.requires_grad:
-            _normalise_cotangent(parameters, step)
-        return step, torch.cat([dual.detach().flatten() for dual in duals])
+        # The duals of cones that are stated together come in two parts, but lie cone by cone.
+        pairs = zip(duals[::2], duals[1::2], strict=True)
+        cones = (torch.cat([head, rest.mT.flatten()]).view(len(head), -1) for head, rest in pairs)
+        return step, torch.cat([cone[:, 0].detach() for cone in cones])
 
 
 def _layer(sparsity: Sparsity) -> CvxpyLayer:
     """The QCQP in cvxpy, with the letters of :class:`Program`."""
     v = cp.Variable(sparsity.objective_rows.count)
     factor, rt = _sparse_parameter(sparsity.objective_rows, v.size)
-    costs, dt = zip(
-        *(_sparse_parameter(rows, v.size) for rows in sparsity.constraint_rows), strict=True
-    )
     b = cp.Parameter(v.size)
-    dw = [cp.Parameter(rows.count) for rows in sparsity.constraint_rows]
-    r = cp.Parameter(len(dw))
-
     objective = cp.Minimize(cp.sum_squares(rt @ v) - 2 * b @ v)
-    limits = [cp.SOC(r[i], dw[i] + dt[i] @ v) for i in range(r.size)]
+
+    costs, centres, radii, limits = [], [], [], []
+    for count, rows in sparsity.constraint_rows:
+        cost, dt = _sparse_parameter(rows, v.size)
+        dw, r = cp.Parameter(rows.count), cp.Parameter(count)
+        limits.append(cp.SOC(r, cp.reshape(dw + dt @ v, (-1, count), order="F")))
+        costs.append(cost)
+        centres.append(dw)
+        radii.append(r)
 
     return CvxpyLayer(
         _SparseProblem(objective, list(limits)),
-        parameters=[factor, b, *costs, *dw, r],
-        variables=[v, *(limit.dual_variables[0] for limit in limits)],
+        parameters=[factor, b, *costs, *centres, *radii],
+        variables=[v, *(dual for limit in limits for dual in limit.dual_variables)],
+        solver=Conic(),
         canon_backend=cp.COO_CANON_BACKEND,
     )
 
@@ -140,21 +124,6 @@ def _sparse_parameter(rows: Rows, columns: int) -> tuple[cp.Parameter, cp.Expres
     return nonzeros, cp.reshape(scatter @ nonzeros, (rows.count, columns), order="F")
 
 
-def _normalise_cotangent(inputs: Tensor, outputs: Tensor) -> None:
-    """Show diffcp a cotangent of size one, because it takes any below 1e-8 for zero."""
-    size = 1.0
-
-    def normalise(cotangent: Tensor | None) -> Tensor | None:
-        nonlocal size
-        if cotangent is None:
-            return None
-        size = float(cotangent.abs().max()) or 1.0
-        return cotangent / size
-
-    outputs.register_hook(normalise)
-    inputs.register_hook(lambda gradient: None if gradient is None else gradient * size)
-
-
 class _SparseDiffcp(DIFFCP):
     """cvxpy's diffcp format, without its workspace of variables × parameter entries.
 
@@ -164,6 +133,12 @@ class _SparseDiffcp(DIFFCP):
 
     def name(self) -> str:
         return "SPARSE_DIFFCP"
+
+    def apply(self, problem: Any) -> Any:
+        """Leave out the data at the parameters' values, which takes longer than all the rest."""
+        problem, data, inverse = self._prepare_data_and_inv_data(problem)
+        problem.reduced_A.cache()
+        return data, inverse
 
     @classmethod
     def format_constraints(cls, problem: Any, exp_cone_order: Any) -> Any:

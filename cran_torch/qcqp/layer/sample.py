@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ...support.errors import SolverError
-from .program import Program, Settings
+from .conic import Attempt
+from .program import Program
 from .sparsity import Sparsity
 
 # The least stake, relative to the objective. Below it, rounding is all that is left.
@@ -22,6 +23,10 @@ LEAST_STAKE = 1e-10
 LEAST_MULTIPLIER = 1e-12
 # In a pass's own units the answer is near one. A solver that returns this much has failed.
 _ABSURD = 1e30
+# The scaling adds this much of the Hessian's diagonal, since rounding has taken up to that much.
+_ROUNDING = 1e-14
+# Rounding alone can put a null's usage this high.
+_NULL_NOISE = 1 + 5e-7
 
 
 @dataclass(frozen=True)
@@ -66,43 +71,70 @@ class Sample:
         sparsity: Where everything stands.
         quadratic: ``[K, W, W]``, each A_k with the penalty and the ridge: positive definite.
         linear: ``[K, W]``, each b_k.
+        listeners: ``[K, R, W]``, from each beam to its other outputs.
         costs: The cost of each of the sparsity's terms.
     """
 
     sparsity: Sparsity
     quadratic: Tensor
     linear: Tensor
+    listeners: Tensor
     costs: Tensor
+
+    @property
+    def data(self) -> tuple[Tensor, ...]:
+        """The arguments after ``sparsity``."""
+        return self.quadratic, self.linear, self.listeners, self.costs
 
     @torch.no_grad()
     def guess(self) -> Estimate:
         """No beams, and as the objective's size what the entries would gain if each were alone."""
         linear, ones = self.linear.abs(), self.costs.new_ones(len(self.sparsity.constraints))
-        curvature = self.quadratic.diagonal(dim1=-2, dim2=-1) + linear * self._loads(ones).sqrt()
+        loads = self._loads(ones)[:, : linear.shape[1]]
+        curvature = self.quadratic.diagonal(dim1=-2, dim2=-1) + linear * loads.sqrt()
         size = float((linear * (linear / curvature)).sum())
         return Estimate(torch.zeros_like(linear), size * ones, size)
 
-    def improve(self, program: Program, start: Estimate, settings: Settings) -> Estimate:
+    @torch.no_grad()
+    def approach(self, start: Estimate, rounds: int, gap: float) -> Estimate:
+        """An estimate without the layer, which stops at this duality gap relative to the stake.
+
+        Each multiplier moves by a power of its constraint's usage, and the power grows for as long
+        as the direction holds.
+        """
+        multipliers, best = start.multipliers, start
+        power, before = torch.full_like(multipliers, 0.5), torch.zeros_like(multipliers)
+        for _ in range(rounds):
+            beams = self._minimiser(multipliers)
+            usage = self._usage(beams)
+            found = Estimate(beams, multipliers, start.size, 0.0, _slackness(multipliers, usage))
+            best = found if found.gap < best.gap else best
+            if found.gap <= gap * found.stake and usage.max() < 2:
+                return found
+            excess = usage.clamp(1e-8, 1e8).log()
+            power = torch.where(excess * before > 0, 1.5 * power, 0.5 * power).clamp(min=0.5)
+            multipliers, before = multipliers * (power * excess).clamp(-3, 3).exp(), excess
+        return best
+
+    def improve(self, program: Program, start: Estimate, attempt: Attempt) -> Estimate:
         """One pass through the layer, centred on ``start`` and with its stake as the unit."""
         sparsity, centre, unit = self.sparsity, start.beams, start.stake
         basis, radii = self._scaling(start)
         factor = _root(self.quadratic / unit) @ basis
         linear = _apply(basis.mT, (self.linear - _apply(self.quadratic, centre)) / unit)
-        charged = self.costs > 0
-        roots = torch.where(charged, self.costs, 1).sqrt() * charged
-        scales = roots * radii[sparsity.term_constraint]
-        each = scales.split([rows.count for rows in sparsity.constraint_rows])
+        scales = self.costs.sqrt() * radii[sparsity.term_constraint]
+        rows = [rows for _, rows in sparsity.constraint_rows]
+        each = scales.split([part.count for part in rows])
+        source = torch.cat([part.source for part in rows])
         parameters = [
             factor.flatten()[sparsity.objective_rows.source],
             linear[sparsity.filled],
-            *(
-                scale[rows.row] * basis.flatten()[rows.source]
-                for scale, rows in zip(each, sparsity.constraint_rows, strict=True)
-            ),
-            scales * centre.flatten()[sparsity.term_entry],
+            torch.cat([scale[part.row] for scale, part in zip(each, rows, strict=True)])
+            * self._outputs(basis).flatten()[source],
+            scales * self._outputs(centre[..., None]).flatten()[sparsity.term_output],
             radii,
         ]
-        step, duals = program(torch.cat(parameters), settings)
+        step, duals = program(torch.cat(parameters), attempt)
         if not torch.cat([step, duals]).abs().max() < _ABSURD:
             return replace(start, stationarity=math.inf)
 
@@ -119,55 +151,83 @@ class Sample:
         # A multiplier below the last pass's tolerance comes out far too large, and would hide its
         # beams from this pass too. Where it dominates them, their usage falls with its square.
         for _ in range(2):
-            root = _root(self._hessian(multipliers))
-            beams = torch.cholesky_solve(self.linear[..., None], root, upper=True)
-            multipliers = multipliers * self._usage(beams).clamp(max=1).sqrt()
+            usage = self._usage(self._minimiser(multipliers))
+            multipliers = multipliers * usage.clamp(max=1).sqrt()
         hessian = self._hessian(multipliers) / start.stake
         identity = torch.eye(hessian.shape[-1], dtype=hessian.dtype, device=hessian.device)
-        basis = torch.linalg.solve_triangular(_root(hessian), identity, upper=True)
-        lengths = self.costs * basis.square().sum(-1).flatten()[self.sparsity.term_entry]
+        basis = torch.linalg.solve_triangular(_safe_root(hessian), identity, upper=True)
+        lengths = self._terms(self._outputs(basis).square().sum(-1))
         ones = torch.ones_like(start.multipliers)
         return basis, ones.scatter_reduce(0, self.sparsity.term_constraint, lengths, "amax").rsqrt()
 
     @torch.no_grad()
     def _back_off(self, beams: Tensor) -> Tensor:
         """A factor for each entry, at most one, that takes away what rounding put over a limit."""
-        usage = torch.where(self.costs > 0, self._usage(beams)[self.sparsity.term_constraint], 0)
-        ones = beams.new_ones(beams.numel())
-        return (
-            ones.scatter_reduce(0, self.sparsity.term_entry, usage, "amax").rsqrt().view_as(beams)
-        )
+        usage, width = self._usage(beams)[self.sparsity.term_constraint], beams.shape[1]
+        ones = beams.new_ones(len(beams) * (width + self.listeners.shape[1]))
+        over = ones.scatter_reduce(0, self.sparsity.term_output, usage, "amax").view(len(beams), -1)
+        # The other outputs fall only with the whole beam.
+        whole = torch.nn.functional.pad(over[:, width:] / _NULL_NOISE, (0, 1)).amax(1, keepdim=True)
+        return over[:, :width].maximum(whole).rsqrt()
 
     @torch.no_grad()
     def _residuals(self, beams: Tensor, multipliers: Tensor) -> tuple[float, float]:
         """The objective less the dual function, in two parts in which nothing cancels."""
         hessian = self._hessian(multipliers)
         residual = (_apply(hessian, beams) - self.linear)[..., None]
-        whitened = torch.linalg.solve_triangular(_root(hessian).mT, residual, upper=False)
-        return float(whitened.square().sum()), float(multipliers @ (1 - self._usage(beams)).abs())
+        whitened = torch.linalg.solve_triangular(_safe_root(hessian).mT, residual, upper=False)
+        return float(whitened.square().sum()), _slackness(multipliers, self._usage(beams))
+
+    def _minimiser(self, multipliers: Tensor) -> Tensor:
+        """The beams that minimise the Lagrangian."""
+        root = _safe_root(self._hessian(multipliers))
+        half = torch.linalg.solve_triangular(root.mT, self.linear[..., None], upper=False)
+        return torch.linalg.solve_triangular(root, half, upper=True)[..., 0]
 
     def _hessian(self, multipliers: Tensor) -> Tensor:
-        return self.quadratic + self._loads(multipliers).diag_embed()
+        own, heard = self._loads(multipliers).tensor_split([self.linear.shape[1]], 1)
+        hessian = self.quadratic.baddbmm(self.listeners.mT, heard[..., None] * self.listeners)
+        hessian.diagonal(dim1=-2, dim2=-1).add_(own)
+        return hessian
 
     def _loads(self, multipliers: Tensor) -> Tensor:
+        """The price of each output's square, ``[K, W + R]``."""
+        users, others, width = self.listeners.shape
         terms = self.costs * multipliers[self.sparsity.term_constraint]
-        loads = terms.new_zeros(self.linear.numel()).index_add(0, self.sparsity.term_entry, terms)
-        return loads.view_as(self.linear)
+        loads = terms.new_zeros(users * (width + others))
+        return loads.index_add(0, self.sparsity.term_output, terms).view(users, -1)
+
+    def _outputs(self, columns: Tensor) -> Tensor:
+        """``[K, W, n]`` to ``[K, W + R, n]``."""
+        return torch.cat([columns, self.listeners @ columns], 1)
+
+    def _terms(self, squares: Tensor) -> Tensor:
+        return self.costs * squares.flatten()[self.sparsity.term_output]
 
     def _usage(self, beams: Tensor) -> Tensor:
-        terms = self.costs * beams.flatten()[self.sparsity.term_entry].square()
+        terms = self._terms(self._outputs(beams[..., None]).square())
         usage = terms.new_zeros(len(self.sparsity.constraints))
         return usage.index_add(0, self.sparsity.term_constraint, terms)
+
+
+def _slackness(multipliers: Tensor, usage: Tensor) -> float:
+    return float(multipliers @ (1 - usage).abs())
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def _safe_root(hessian: Tensor) -> Tensor:
+    """The root of a Hessian, which a null makes so steep that rounding can leave it indefinite."""
+    hessian.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
+    return _root(hessian)
+
+
 def _root(matrices: Tensor) -> Tensor:
     """The upper-triangular R with RᵀR = ``matrices``."""
     root, failed = torch.linalg.cholesky_ex(matrices, upper=True)
-    if failed.any() or not root.isfinite().all():
+    if failed.any() or not root.diagonal(dim1=-2, dim2=-1).isfinite().all():
         raise SolverError(
             "the cvxpylayers step met numbers beyond double precision; check the problem's units"
         )

@@ -1,22 +1,22 @@
-"""Where the numbers of one sample's QCQP stand, given which BSs may serve which users."""
+"""Where the numbers of one sample's QCQP stand, given its live links and its limits."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...model.pattern import antenna_owners
-
 
 @dataclass(frozen=True)
 class Rows:
-    """A sparse matrix, each row of which is a row of one user's upper-triangular W × W block.
+    """A sparse matrix, each row of which is a row of one user's block.
+
+    A block has W columns. Its first W rows are upper triangular, and any others are full.
 
     Attributes:
         count: The number of rows.
         row: For each nonzero, its row.
         column: For each nonzero, its unknown.
-        source: For each nonzero, its place in the flattened ``[K, W, W]`` blocks.
+        source: For each nonzero, its place in the flattened blocks.
     """
 
     count: int
@@ -25,79 +25,67 @@ class Rows:
     source: Tensor
 
     @classmethod
-    def pick(cls, places: Tensor, filled: Tensor) -> "Rows":
-        """The rows at these ``places`` of the flattened ``[K, W]`` beams."""
-        width = filled.shape[1]
-        lengths = filled.sum(1)[places // width] - places % width
+    def pick(cls, places: Tensor, filled: Tensor, height: int) -> "Rows":
+        """The rows at these ``places`` of the flattened ``[K, height]``."""
+        width, widths = filled.shape[1], filled.sum(1)
+        user, first = places // height, places % height
+        first = torch.where(first < width, first, 0)
+        lengths = widths[user] - first
         row = torch.repeat_interleave(lengths)
-        step = torch.arange(len(row), device=row.device) - (lengths.cumsum(0) - lengths)[row]
-        unknowns = filled.flatten().cumsum(0) - 1
-        diagonal = places * width + places % width
-        return cls(len(places), row, unknowns[places][row] + step, diagonal[row] + step)
+        step = torch.arange(len(row)) - (lengths.cumsum(0) - lengths - first)[row]
+        before = widths.cumsum(0) - widths
+        return cls(len(places), row, before[user][row] + step, width * places[row] + step)
 
 
 @dataclass(frozen=True)
 class Sparsity:
     """One sample's unknowns and constraints, as indices on the CPU.
 
-    A user's beam is real here: the real and the imaginary part for each of its candidates'
-    antennas in turn, padded to the widest user's W entries. A constraint is a sum of *terms*,
-    each a cost times the square of one entry.
+    A user's beam is real here: the real and the imaginary part for each of its live links'
+    antennas in turn, padded to the widest user's W entries. Its *outputs* are those entries, and
+    then the R signals that it sends to protected receivers. A constraint is a sum of *terms*, each
+    a cost times the square of one output.
 
     Attributes:
         filled: ``[K, W]``, false for padding. The other entries are the unknowns.
-        columns: ``[K, W]``, each entry's place among the 2M real and imaginary parts.
-        stations: ``[K, W]``, each entry's BS.
-        constraints: Which of the 2L constraints have any terms.
+        constraints: The rows of the limits that have any terms, those with the fewest first.
+        order: For each term, its place among the terms as they were given.
         term_constraint: For each term, its place in ``constraints``, in rising order.
-        term_entry: For each term, its place in the flattened ``[K, W]``.
-        term_cost: For each term, its place among the L power and the K × L backhaul costs.
+        term_output: For each term, its place in the flattened ``[K, W + R]``.
         objective_rows: A row for each unknown.
-        constraint_rows: For each constraint, a row for each of its terms.
+        constraint_rows: For each size, the number of such constraints and a row for each term.
     """
 
     filled: Tensor
-    columns: Tensor
-    stations: Tensor
     constraints: Tensor
+    order: Tensor
     term_constraint: Tensor
-    term_entry: Tensor
-    term_cost: Tensor
+    term_output: Tensor
     objective_rows: Rows
-    constraint_rows: tuple[Rows, ...]
+    constraint_rows: tuple[tuple[int, Rows], ...]
 
     @classmethod
-    def of(cls, antennas: tuple[int, ...], candidates: Tensor, whole_beam: bool) -> "Sparsity":
-        """The sparsity of the ``[K, L]`` mask ``candidates``, which has at least one link."""
-        count = len(antennas)
-        owners = antenna_owners(antennas, candidates.device).repeat_interleave(2)
-        used = candidates[:, owners]
-        columns = (~used).argsort(dim=1, stable=True)[:, : int(used.sum(1).max())].clone()
-        filled, stations = used.gather(1, columns), owners[columns]
-
-        link_user, link_station = candidates.nonzero().unbind(1)
-        own = filled[link_user] & (stations[link_user] == link_station[:, None])
-        charged = filled[link_user] if whole_beam else own
-        # Every link has terms in its BS's power constraint, and again in its backhaul constraint.
-        part, within = torch.cat([own, charged]).nonzero().unbind(1)
-        constraint = torch.cat([link_station, count + link_station])[part]
-        entry = link_user.repeat(2)[part] * filled.shape[1] + within
-        cost = torch.cat([link_station, count * (1 + link_user) + link_station])[part]
-        order = constraint.argsort(stable=True)
-        constraints, places, sizes = constraint[order].unique_consecutive(
-            return_inverse=True, return_counts=True
-        )
+    def of(cls, filled: Tensor, height: int, row: Tensor, output: Tensor) -> "Sparsity":
+        """The sparsity of terms in these rows of the limits, with ``height`` = W + R."""
+        sizes = row.bincount()
+        order = (sizes[row] * len(sizes) + row).argsort(stable=True)
+        constraints, places = row[order].unique_consecutive(return_inverse=True)
+        size, counts = sizes[constraints].unique_consecutive(return_counts=True)
+        alike = zip(counts.tolist(), output[order].split((size * counts).tolist()), strict=True)
         return cls(
-            filled,
-            columns,
-            stations,
+            filled.clone(),
             constraints,
+            order,
             places,
-            entry[order],
-            cost[order],
-            Rows.pick(filled.flatten().nonzero()[:, 0], filled),
-            tuple(Rows.pick(entries, filled) for entries in entry[order].split(sizes.tolist())),
+            output[order],
+            Rows.pick(filled.flatten().nonzero()[:, 0], filled, filled.shape[1]),
+            tuple((count, Rows.pick(outputs, filled, height)) for count, outputs in alike),
         )
+
+    @property
+    def nonzeros(self) -> int:
+        """The nonzeros of all its rows."""
+        return len(self.objective_rows.row) + sum(len(rows.row) for _, rows in self.constraint_rows)
 
 
 def widths(antennas: tuple[int, ...], candidates: Tensor) -> Tensor:

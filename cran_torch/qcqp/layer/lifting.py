@@ -1,0 +1,101 @@
+"""One sample of a QCQP in real numbers, on its live links alone."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...model.pattern import Pattern, antenna_owners, energy
+from ...support.nested import map_tensors
+from ..limits import Antennas, Backhaul, Cap, Limit, Power
+from ..statement import RIDGE, Qcqp
+
+# A BS with less curvature than this is heard by nobody, and its ridge would underflow.
+_LEAST_CURVATURE = 1e-250
+# A cone needs a radius, so a null is a cap at this share of its gain. Rounding would swamp less.
+_NULL = 1e-18
+
+
+class Lifting:
+    """The subcarriers ``samples`` of a QCQP as one :class:`Sample`, on the CPU.
+
+    Attributes:
+        filled: ``[K, W]``, as in :class:`Sparsity`, for the K users that have a live link.
+        structure: The arguments of :meth:`Sparsity.of`.
+        data: The sample's ``quadratic``, ``linear`` and ``listeners``.
+        costs: The cost of each term.
+        count: The rows of the limits.
+    """
+
+    def __init__(self, qcqp: Qcqp, samples: slice) -> None:
+        step = map_tensors(lambda values: values[samples].cpu(), qcqp)
+        pattern, curvature = step.pattern, step.curvature()[:, None]
+        links = pattern.to_stations(step.links) & ~(curvature < _LEAST_CURVATURE)
+        owners = antenna_owners(pattern.antennas, links.device).repeat_interleave(2)
+        self._shape = (*links.shape[:2], len(owners))
+        carrier, user = (place[:, None] for place in links.any(-1).nonzero().unbind(1))
+        used = links[carrier, user, owners]
+        columns = (~used).argsort(dim=1, stable=True)[:, : int(links[..., owners].sum(-1).max())]
+        self.filled = filled = used.gather(1, columns)
+        self._entries, self._stations = (carrier, user, columns), owners[columns]
+
+        # Padding has a unit curvature of its own, and nothing to gain.
+        loading = (pattern.to_stations(step.penalty) + RIDGE) * curvature
+        diagonal = torch.where(filled, loading[carrier, user, self._stations], 1)
+        blocks = _real(step.quadratic())[carrier[..., None], columns[..., None], columns[:, None]]
+        linear = torch.view_as_real(step.weights[..., None] * step.gains.conj()).flatten(2)
+
+        self._listeners = linear.new_zeros(len(filled), 0, filled.shape[1])
+        charges, self.count = [], 0
+        for limit in step.limits:
+            charges += [(self.count + row, *rest) for row, *rest in self._charges(limit, pattern)]
+            self.count += limit.count(pattern)
+        live = torch.nn.functional.pad(filled, (0, self._listeners.shape[1]), value=True)
+        places = torch.arange(live.numel()).view_as(live)
+        terms = [torch.broadcast_tensors(row, places[:, at], cost) for row, at, cost in charges]
+        row, output, cost = (
+            torch.cat([x.flatten() for x in xs]) for xs in zip(*terms, strict=True)
+        )
+        kept = (cost != 0) & live.flatten()[output]
+        self.structure = filled, live.shape[1], row[kept], output[kept]
+        self.costs = cost[kept] / len(links)
+        quadratic = blocks * (filled[..., None] & filled[:, None]) + diagonal.diag_embed()
+        self.data = quadratic, linear[self._entries] * filled, self._listeners * filled[:, None]
+
+    def beams(self, packed: Tensor) -> Tensor:
+        """``[K, W]`` to the complex ``[F, K, M]``."""
+        parts = packed.new_zeros(self._shape).index_put(self._entries, packed * self.filled)
+        return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+    def _charges(self, limit: Limit, pattern: Pattern) -> list[tuple[Tensor, slice, Tensor]]:
+        """Some of each user's outputs, between their rows of the limit and their costs."""
+        (carrier, user, columns), stations = self._entries, self._stations
+        own, antennas = slice(columns.shape[1]), columns // 2
+        match limit:
+            case Power(cost):
+                return [(stations, own, cost[carrier, stations])]
+            case Backhaul(cost, whole_beam=True):
+                row, cost = (x[carrier, user].movedim(-1, 0) for x in (pattern.stations, cost))
+                return [(row, own, cost)]
+            case Backhaul(cost):
+                return [(stations, own, pattern.to_stations(cost)[carrier, user, stations])]
+            case Antennas(cost):
+                return [(antennas, own, cost[carrier, antennas])]
+            case Cap(rows, _, bound):
+                least = _NULL * energy(rows.detach()).sum(-1).mean()
+                rows, diagonal, _ = replace(limit, bound=bound.maximum(least)).scaled()
+                listeners = _real(rows).mT[carrier, columns].mT
+                first = own.stop + self._listeners.shape[1]
+                self._listeners = torch.cat([self._listeners, listeners], 1)
+                row, heard = torch.tensor(0), slice(first, first + listeners.shape[1])
+                return [
+                    (row, own, diagonal[carrier, antennas]),
+                    (row, heard, rows.real.new_ones(1)),
+                ]
+
+
+def _real(matrices: Tensor) -> Tensor:
+    """Complex ``[F, m, n]`` as the real ``[F, 2m, 2n]`` that acts on real and imaginary parts."""
+    rotation = matrices.real.new_tensor([[[0, -1], [1, 0]]])
+    lifted = torch.kron(matrices.real.contiguous(), -rotation @ rotation)
+    return lifted + torch.kron(matrices.imag.contiguous(), rotation)
