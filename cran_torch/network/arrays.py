@@ -23,10 +23,10 @@ def plain(array: Array) -> NDArray:
     return array.numpy(force=True) if isinstance(array, Tensor) else array
 
 
-def root(matrix: Array) -> Array:
-    """The Hermitian square root of ``[..., n, n]``, with negative eigenvalues taken as 0."""
+def root(matrix: Array, least: float = 0.0) -> Array:
+    """The Hermitian square root of ``[..., n, n]``, with eigenvalues below ``least`` taken as 0."""
     values, vectors = np.linalg.eigh(plain(matrix))
-    kept, back = values.clip(min=0), vectors.conj().swapaxes(-1, -2)
+    kept, back = np.where(values > least, values, 0), vectors.conj().swapaxes(-1, -2)
     result = (vectors * np.sqrt(kept)[..., None, :]) @ back
     if not isinstance(matrix, Tensor):
         return result

@@ -16,7 +16,8 @@ from .area import Area, area_of
 from .arrays import Array, alike, plain, root
 from .drop import watts
 from .estimation import assign_pilots, pilot_estimate
-from .placed import PLACEMENT, SHADOWING, STATIONS, PlacedDrop
+from .fading import Fading
+from .placed import PLACEMENT, SHADOWING, STATIONS, PlacedDrop, array_roots
 from .positions import positions
 
 # Each argument that holds positions, and the one that counts them.
@@ -24,11 +25,12 @@ _COUNTS = {"ap_positions_m": "aps", "user_positions_m": "users"}
 
 
 @dataclass(frozen=True)
-class CellFreeNetwork:
+class CellFreeNetwork(Fading):
     """Access points (APs) and users, uniform in a rectangle or at positions of your own.
 
     The defaults are the running example of Demir, Björnson and Sanguinetti's *Foundations of
-    User-Centric Cell-Free Massive MIMO* (2021), but an AP's antennas fade independently.
+    User-Centric Cell-Free Massive MIMO* (2021), but an AP's antennas fade independently. It also
+    takes the keywords of :class:`~.fading.Fading`, such as ``angular_spread_deg``.
 
     Args:
         aps: APs. With ``ap_positions_m``, their number.
@@ -81,6 +83,7 @@ class CellFreeNetwork:
     decorrelation_m: float = 9.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("aps", "ap_antennas", "users", "user_antennas"):
             whole_number(name, getattr(self, name), 1)
         if self.pilots is not None:
@@ -96,7 +99,7 @@ class CellFreeNetwork:
         number("bandwidth_mhz", self.bandwidth_mhz, 0, strict=True)
         self._take_positions()
         transmit = self.aps * self.ap_antennas
-        check_size(1, self.users, self.user_antennas, transmit, stations=self.aps)
+        check_size(self.subcarriers, self.users, self.user_antennas, transmit, stations=self.aps)
         check_memory(f"the shadowing of {self.users:,} users", 64 * self.users**2, "use fewer")
         self._area()
         if self.area_m is not None and np.ndim(self.area_m):
@@ -129,8 +132,9 @@ class CellFreeNetwork:
         shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal((len(users), len(aps)))
         xp, aps, users, shadowing = alike(aps, users, shadowing)
         images = area.nearest_images(users, aps)
+        offsets = users[:, None, :2] - images
         # The floor keeps the gradient finite where a user is at an AP.
-        ground = xp.linalg.norm(users[:, None, :2] - images, axis=-1).clip(min=1e-12)
+        ground = xp.linalg.norm(offsets, axis=-1).clip(min=1e-12)
         above = aps[:, 2] if aps.shape[1] > 2 else xp.full_like(aps[:, 0], self.height_m)
         above = above - (users[:, 2:] if users.shape[1] > 2 else 0)
         distance = xp.hypot(ground, above)
@@ -143,7 +147,8 @@ class CellFreeNetwork:
         gain_db = self.shadowing_db * shadowing - loss
         gain = 10 ** (plain(gain_db) / 10)
         pilot = None if self.pilots is None else assign_pilots(gain, self.pilots)
-        return CellFreeDrop(self, seed, aps, users, images, gain_db, pilot)
+        roots = array_roots(self, offsets, xp.arctan2(above, ground))
+        return CellFreeDrop(self, seed, aps, users, images, gain_db, pilot, array_roots=roots)
 
     def _take_positions(self) -> None:
         """Hold the positions by value, so that the network is hashable and needs its file once."""
@@ -187,9 +192,8 @@ class CellFreeDrop(PlacedDrop):
     user_pilots: NDArray | None
 
     @property
-    def exact(self) -> bool:
-        """Whether the APs know the true channel."""
-        return self.user_pilots is None
+    def _estimated(self) -> bool:
+        return self.user_pilots is not None
 
     @property
     def outlines_m(self) -> NDArray:
@@ -203,4 +207,5 @@ class CellFreeDrop(PlacedDrop):
     def _estimate(self, rng: np.random.Generator, channel: Array) -> tuple[Array, Array]:
         assert self.user_pilots is not None
         noise = self._noise / (watts(self.network.pilot_power_dbm) * self.network.pilots)
-        return pilot_estimate(rng, channel, 10 ** (self.gain_db / 10), self.user_pilots, noise)
+        gain, correlation = 10 ** (self.gain_db / 10), [each @ each for each in self.array_roots]
+        return pilot_estimate(rng, channel, gain, self.user_pilots, noise, *correlation)

@@ -7,11 +7,7 @@ from numpy.typing import NDArray
 
 from ..support.checks import number
 from .arrays import Array, alike
-
-
-def rayleigh(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray:
-    """Independent CN(0, 1) entries."""
-    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+from .fading import by_link, rayleigh
 
 
 def error_share(value: Any) -> float:
@@ -24,13 +20,13 @@ def error_share(value: Any) -> float:
     return float(value)
 
 
-def blurred(rng: np.random.Generator, channel: NDArray, gain: NDArray, share: float) -> NDArray:
+def blurred(channel: NDArray, noise: NDArray, gain: NDArray, share: float) -> NDArray:
     """An estimate of ``channel`` that misses ``share`` of its entries' variance ``gain``.
 
-    This is the MMSE estimate from the channel plus noise of variance gain · share / (1 − share).
+    This is the MMSE estimate from the channel plus ``noise``, which has unit variance and is
+    scaled to gain · share / (1 − share).
     """
-    noise = np.sqrt(share * (1 - share) * gain) * rayleigh(rng, channel.shape)
-    return (1 - share) * channel + noise
+    return (1 - share) * channel + np.sqrt(share * (1 - share) * gain) * noise
 
 
 def assign_pilots(gain: NDArray, pilots: int) -> NDArray:
@@ -48,26 +44,40 @@ def assign_pilots(gain: NDArray, pilots: int) -> NDArray:
 
 
 def pilot_estimate(
-    rng: np.random.Generator, channel: Array, gain: Array, pilot: NDArray, noise: float
+    rng: np.random.Generator,
+    channel: Array,
+    gain: Array,
+    pilot: NDArray,
+    noise: float,
+    correlation: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The estimate ``[K, N, M]`` that shared pilots give, and its error's variance ``[K, L]``.
+    """The estimate that shared pilots give, and its error's variance ``[K, L]``.
 
     A BS hears the sum of the channels on each pilot, plus noise. Each user's estimate is its own
-    share of that, so those on one pilot are parallel.
+    share of that, so with independent antennas those on one pilot are parallel.
 
     Args:
         rng: Draws the noise.
-        channel: ``[K, N, M]``, with as many antennas at every BS.
+        channel: ``[..., K, N, M]``, with as many antennas A at every BS.
         gain: ``[K, L]``, the variance of its entries.
         pilot: ``[K]``, each user's pilot.
         noise: The noise power over a pilot's energy, σ² / (p τ).
+        correlation: ``[K, L, A, A]``, between a BS's antennas. The error's variance is then that
+            of its worst direction.
     """
-    heard = np.sqrt(noise) * rayleigh(rng, (pilot.max() + 1, *channel.shape[1:]))
+    *band, _, receive, transmit = channel.shape
+    heard = np.sqrt(noise) * rayleigh(rng, (*band, pilot.max() + 1, receive, transmit))
     rivals = (pilot[:, None] == pilot) & ~np.eye(len(pilot), dtype=bool)
-    _, heard, rivals, gain = alike(heard, rivals.astype(float), gain)
+    antennas = transmit // gain.shape[-1]
+    xp, heard, rivals, gain, identity = alike(heard, rivals.astype(float), gain, np.eye(antennas))
     for user, own in enumerate(pilot):
-        heard[own] += channel[user]
-    disturbance = rivals @ gain + noise
-    share = gain / (gain + disturbance)
-    owners = np.arange(channel.shape[-1]) * gain.shape[-1] // channel.shape[-1]
-    return share[:, None, owners] * heard[pilot], share * disturbance
+        heard[..., own, :, :] += channel[..., user, :, :]
+    heard = heard[..., pilot, :, :]
+    if correlation is None:
+        disturbance = rivals @ gain + noise
+        share = gain / (gain + disturbance)
+        return share[:, None, np.arange(transmit) // antennas] * heard, share * disturbance
+    covariance = gain[..., None, None] * correlation
+    disturbance = xp.tensordot(rivals + 0j, covariance, 1) + noise * identity
+    share = covariance @ xp.linalg.inv(covariance + disturbance)
+    return by_link(share, heard), xp.linalg.eigvalsh(share @ disturbance)[..., -1]

@@ -10,15 +10,16 @@ from ..model.problem import check_size
 from ..support.checks import decibels, number, whole_number
 from . import geometry
 from .estimation import blurred, error_share
-from .placed import PLACEMENT, SHADOWING, PlacedDrop
+from .fading import Fading, rayleigh
+from .placed import PLACEMENT, SHADOWING, PlacedDrop, array_roots
 
 
 @dataclass(frozen=True)
-class HexNetwork:
+class HexNetwork(Fading):
     """Hexagonal cells, wrapped around, each with a macro BS at its centre and picos on a ring.
 
     The defaults are the paper's Table I. A pair is (macro, pico). BSs are numbered cell by cell,
-    the macro first, and so are users.
+    the macro first, and so are users. It also takes the keywords of :class:`~.fading.Fading`.
 
     Args:
         cells: 1, 7, 19, 37 or 61.
@@ -63,6 +64,7 @@ class HexNetwork:
     estimation_error: float = 0.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if whole_number("cells", self.cells, 1) not in geometry.RINGS:
             raise ValueError(f"cells: expected 1, 7, 19, 37 or 61, got {self.cells}")
         whole_number("users_per_cell", self.users_per_cell, 1)
@@ -90,7 +92,7 @@ class HexNetwork:
             # match the network's fingerprint.
             object.__delattr__(self, "estimation_error")
         check_size(
-            1,
+            self.subcarriers,
             self.cells * self.users_per_cell,
             self.user_antennas,
             self.cells * (self.bs_antennas[0] + self.picos_per_cell * self.bs_antennas[1]),
@@ -129,7 +131,9 @@ class HexNetwork:
         loss = loss + self._by_station(self.path_loss_slope_db) * decades
         shadowing = np.random.default_rng([SHADOWING, seed]).standard_normal(loss.shape)
         gain_db = self.antenna_gain_dbi - loss + self.shadowing_db * shadowing
-        return HexDrop(self, seed, _xy(stations), _xy(users), _xy(images), gain_db)
+        roots = array_roots(self, _xy(users[:, None] - images), np.zeros_like(loss))
+        places = _xy(stations), _xy(users), _xy(images)
+        return HexDrop(self, seed, *places, gain_db, array_roots=roots)
 
     def _pair(self, name: str) -> tuple[Any, ...]:
         value = getattr(self, name)
@@ -151,9 +155,8 @@ class HexDrop(PlacedDrop):
     network: HexNetwork
 
     @property
-    def exact(self) -> bool:
-        """Whether the BSs know the true channel."""
-        return not self.network.estimation_error
+    def _estimated(self) -> bool:
+        return bool(self.network.estimation_error)
 
     @property
     def outlines_m(self) -> NDArray:
@@ -173,7 +176,8 @@ class HexDrop(PlacedDrop):
     def _estimate(self, rng: np.random.Generator, channel: NDArray) -> tuple[NDArray, NDArray]:
         gain, share = 10 ** (self._mean_gain_db / 10), self.network.estimation_error
         by_antenna = np.repeat(gain, self.network.antennas, axis=-1)[:, None]
-        return blurred(rng, channel, by_antenna, share), share * gain
+        noise = self._correlated(rayleigh(rng, channel.shape))
+        return blurred(channel, noise, by_antenna, share), share * self._peak_gain
 
 
 def _xy(points: geometry.Points) -> NDArray:

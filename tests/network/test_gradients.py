@@ -8,6 +8,7 @@ from tests.core.cases import close
 APS = [[12.0, 30, 4], [71, 22, 9], [45, 81, 6]]
 # Two users are close enough to share their shadowing.
 USERS = [[20.0, 41, 1], [24, 45, 2], [83, 60, 1.5]]
+MODELS = {"subcarriers": 2, "speed_kmh": 30, "age_slots": 3, "angular_spread_deg": 10}
 
 
 def leaf(values):
@@ -27,6 +28,7 @@ def arrays(aps, users=None, **settings):
     [
         ((APS, USERS), {"pilots": 2}),
         ((APS, USERS), {"pilots": None, "area_m": 100, "wrap_around": True}),
+        ((APS, USERS), {"pilots": 2, **MODELS}),
         # The users are drawn round the APs, and so move with them.
         (([point[:2] for point in APS],), {"pilots": 2}),
     ],
@@ -43,15 +45,15 @@ def test_tensors_give_the_arrays_channels_and_their_derivatives(points, settings
 
 def test_gradients_are_finite_where_points_meet():
     aps, users = leaf(APS), leaf([APS[0], APS[0], [5000, 0, 1]])
-    sum(x.abs().sum() for x in arrays(aps, users, pilots=2)).backward()
+    sum(x.abs().sum() for x in arrays(aps, users, pilots=2, **MODELS)).backward()
     assert torch.cat([aps.grad, users.grad]).isfinite().all()
 
 
 def test_an_optimiser_moves_an_ap_to_its_user():
     ap = torch.tensor([[0.0, 0.0]], requires_grad=True)
     network = ct.CellFreeNetwork(ap_positions_m=ap, user_positions_m=[[30, 40]], pilots=None)
-    first, optimiser = network.drop(), torch.optim.SGD([ap], lr=15, maximize=True)
-    for _ in range(60):
+    first, optimiser = network.drop(), torch.optim.SGD([ap], lr=18, maximize=True)
+    for _ in range(40):
         optimiser.zero_grad()
         ct.MRT()(network.drop().problem()).weighted_sum_rate.backward()
         optimiser.step()
