@@ -15,6 +15,7 @@ from ..support import tables
 from ..support.checks import as_real, require
 from ..support.tables import Row, words
 from . import units
+from .units import ALTITUDES, HEIGHTS
 
 # Degrees of a city, or kilometres of a campus, span less than this. No layout in metres does.
 _LEAST_SPAN_M = 5.0
@@ -22,14 +23,9 @@ _LEAST_SPAN_M = 5.0
 _TALLEST_M = 100.0
 _X, _Y = {"x", "east", "easting"}, {"y", "north", "northing"}
 _LON, _LAT = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
-_HEIGHTS = {"z", "height", "heights"}
-_ALTITUDES = {"alt", "altitude", "altitudes", "ele", "elev", "elevation", "elevations"}
-_FLOORS = {"floor", "storey", "story"}
-# The words before a unit, where it is that of the positions.
-_POSITIONS = re.compile(
-    r"\b(units?|positions|coord\w*|locations|x|y)\b|(^|\b(position|location|layout|map|plan|aps?"
-    r"|users?|sites?|points|values|distances|lengths|dimensions))( ?\b(all|are|given|in))*$"
-)
+_FLOORS = {"floor", "storey", "story", "level"}
+# What a column of the positions' own heights may say too. building_height and offset_z are others.
+_QUALIFIERS = {"above", "agl", "antenna", "ap", "ground", "in", "mast", "mounting", "ue", "user"}
 
 
 def positions(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,15 +75,13 @@ def _read(path: Path) -> tuple[NDArray, bool]:
     points = tables.numbers(cells, delimiter)
     in_degrees = bool(_LAT & set(words(header[columns[1]])))
     if in_degrees and (abs(points[:, :2]) > [360, 90]).any():
-        raise ValueError(
-            "expected degrees, with latitudes from -90 to 90: are lat and lon swapped?"
-        )
+        raise ValueError("expected latitudes from -90 to 90 degrees: are lat and lon swapped?")
     if not any(header) and len(columns) == 3:
         _check_third_column(points)
 
     notes = [note for line, note in enumerate(re.split(r"\r\n?|\n", text), 1) if line not in tabled]
     notes += [cell for i, cell in enumerate(header) if not any(row[i] for _, row in body)]
-    stated = _units(header, columns, body, notes, in_degrees)
+    stated = units.stated(header, columns, body, notes, in_degrees)
     for axis, column in enumerate(zip(*stated, strict=True)):
         if set().union(*column) - {"m"}:
             points[:, axis] *= list(map(units.metres, (line for line, _ in body), column))
@@ -99,7 +93,7 @@ def _read(path: Path) -> tuple[NDArray, bool]:
             f"the positions span only {span:.3g}, as degrees or kilometres would: head the "
             "columns lat and lon, x_km and y_km, or x_m and y_m"
         )
-    if _ALTITUDES & set(words(header[columns[-1]])) and points[:, -1].min() > _TALLEST_M / 3:
+    if ALTITUDES & set(words(header[columns[-1]])) and points[:, -1].min() > _TALLEST_M / 3:
         note = "may be above sea level: measure the APs and the users from one level, as z"
         warnings.warn(f"{path}: column {header[columns[-1]]!r} {note}", stacklevel=2)
     return points, in_degrees
@@ -127,12 +121,8 @@ def _parts(path: Path, rows: list[Row]) -> tuple[list[str], list[int], list[Row]
     for line, cells in body:
         if any(re.fullmatch(r"(grand |sub)?totals?:?|sum|mean|average", c.lower()) for c in cells):
             raise ValueError(f"line {line} is a total or a mean, not a position: delete it")
-    return (
-        header,
-        columns,
-        body,
-        {line for line, _ in rows[start if heading is None else heading :]},
-    )
+    table = body if heading is None else rows[heading:]
+    return header, columns, body, {line for line, _ in table}
 
 
 def _headed(cells: list[str], names: set[str]) -> list[int]:
@@ -198,61 +188,20 @@ def _height_column(path: Path, header: list[str], plane: list[int], body: list[R
         cell if i not in plane and any(_is_number(row[i]) for _, row in body) else ""
         for i, cell in enumerate(header)
     ]
-    heights, altitudes = _headed(filled, _HEIGHTS), _headed(filled, _ALTITUDES)
-    found = heights or altitudes
-    read = found if len(found) == 1 and "degrees" not in units.named(header[found[0]]) else []
-    for column in sorted({*heights, *altitudes, *_headed(header, _FLOORS)} - {*read, *plane}):
-        note = "is not read: give each whole height in one column, z"
-        if not (read and header[read[0]].lower().startswith("z")):
+    heights, altitudes = _headed(filled, HEIGHTS), _headed(filled, ALTITUDES)
+    heights = heights or [i for i, cell in enumerate(filled) if words(cell)[:1] == ["h"]]
+    known = HEIGHTS | ALTITUDES | _QUALIFIERS | {"h", *words(header[plane[0]])}
+    found = [
+        i
+        for i in heights or altitudes
+        if all(word in known or units.named(word) - {"degrees"} for word in words(header[i]))
+    ]
+    read = found if len(found) == 1 else []
+    if not (read and "z" in words(header[read[0]])):
+        for column in sorted({*heights, *altitudes, *_headed(header, _FLOORS)} - {*read, *plane}):
+            note = "is not read: give each whole height in one column, z"
             warnings.warn(f"{path}: column {header[column]!r} {note}", stacklevel=2)
     return read
-
-
-def _units(
-    header: list[str], columns: list[int], body: list[Row], notes: list[str], in_degrees: bool
-) -> list[list[set[str]]]:
-    """The units stated for each number: in its cell, beside it, in its header or in a note."""
-    # What holds for x and y is at False, and what holds for the heights at True.
-    noted: list[set[str]] = [set(), set()]
-    doubts = []
-    for subject, unit in (statement for note in notes for statement in units.statements(note)):
-        of_heights = bool({*subject} & (_HEIGHTS | _ALTITUDES))
-        if of_heights:
-            noted[True] |= unit
-        if _POSITIONS.search(" ".join(subject)) and (not of_heights or {*subject} & _X):
-            noted[False] |= unit
-        elif not of_heights and unit - {"m", "degrees"}:
-            doubts.append(" ".join([*subject, *unit]))
-    beside = [
-        (i, bool({*words(name)} & (_HEIGHTS | _ALTITUDES)))
-        for i, name in enumerate(header)
-        if not name or {*words(name)} & {"unit", "units", "uom"}
-    ]
-    for i, _ in beside:
-        first, *others = {row[i] for _, row in body}
-        if header[i] and first and not others and not units.named(first.lower()):
-            warnings.warn(
-                f"column {header[i]!r}: {first!r} is no known unit of length", stacklevel=2
-            )
-    stated = []
-    for _, row in body:
-        own = [units.named(header[c]) | units.named(row[c]) for c in columns] + [set()]
-        for axis in range(3):
-            own[axis] |= noted[axis == 2]
-            for i, of_heights in beside:
-                if of_heights == (axis == 2) and re.fullmatch(rf"{units.UNIT}\.?", row[i].lower()):
-                    own[axis] |= units.named(row[i].lower())
-        x, y, z = own[:3]
-        if in_degrees:
-            # They are projected later, so they pass here as they are.
-            x, y, z = {"m"}, {"m"}, z or x - {"degrees"}
-        stated.append([x or y, y or x, z or x][: len(columns)])
-    if doubts and not any(row[0] for row in stated):
-        raise ValueError(
-            f"cannot tell whether {doubts[0]!r} is the positions' unit: "
-            "put the unit in the header, as in x_m and y_m"
-        )
-    return stated
 
 
 def _bare(cell: str) -> str:

@@ -1,13 +1,16 @@
 """Units of length as files state them, and degrees of latitude and longitude."""
 
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.tables import words
+from ..support.tables import Row, words
 
+HEIGHTS = {"z", "height", "heights"}
+ALTITUDES = {"alt", "altitude", "altitudes", "ele", "elev", "elevation", "elevations"}
 # Each unit's spellings, and its metres. The last two are known only so that they can be refused.
 _UNITS = {
     "m": (r"m|met(?:er|re)s?", 1.0),
@@ -27,6 +30,11 @@ _STATED = re.compile(
     r"(?:(?:\bin\b|\bunits?\b(?: are| is)?|[(\[:=]|^(?=\W*\w+\W*$))\W*|\b(?=km|kilom|feet|ft))"
     rf"{UNIT}(?![/^]|\.? (?-i:[A-Z][a-z]))",
     re.IGNORECASE,
+)
+# The words before a unit, where it is that of the positions.
+_POSITIONS = re.compile(
+    r"\b(units?|positions|coord\w*|locations|x|y)\b|(^|\b(position|location|layout|map|plan|aps?"
+    r"|users?|sites?|points|values|distances|lengths|dimensions))( ?\b(all|are|given|in))*$"
 )
 # The Earth's equatorial radius and squared eccentricity in WGS 84, which GPS uses.
 _RADIUS_M, _ECCENTRICITY = 6_378_137.0, 6.69437999014e-3
@@ -49,12 +57,60 @@ def statements(sentence: str) -> Iterator[tuple[list[str], set[str]]]:
         start = match.end()
 
 
-def metres(line: int, stated: set[str]) -> float:
-    """The metres in the one unit that is ``stated`` for a number on this line."""
-    if len(stated) != 1:
-        got = " and ".join(sorted(stated)) or "none, though other lines have one"
+def stated(
+    header: list[str], columns: list[int], body: list[Row], notes: list[str], in_degrees: bool
+) -> list[list[set[str]]]:
+    """The units stated for each x, y and height: in its cell, beside it, above it or in a note."""
+    plane, height, doubts = set[str](), set[str](), []
+    for subject, unit in (statement for note in notes for statement in statements(note)):
+        if _of_heights(subject):
+            height |= unit
+        if _POSITIONS.search(" ".join(subject)) and (not _of_heights(subject) or "x" in subject):
+            plane |= unit
+        elif not _of_heights(subject) and unit - {"m", "degrees"}:
+            doubts.append(" ".join([*subject, *unit]))
+    beside = [i for i, name in enumerate(header) if _holds_units(name, [row[i] for _, row in body])]
+    for i in beside:
+        first, *others = {row[i] for _, row in body}
+        if header[i] and first and not others and not named(first.lower()):
+            warnings.warn(f"column {header[i]!r}: {first!r} is no known length", stacklevel=2)
+    found = []
+    for _, row in body:
+        x, y, z = [*(named(header[c]) | named(row[c]) for c in columns), set()][:3]
+        x, y, z = x | plane, y | plane, z | height
+        for i in beside:
+            unit = named(row[i].lower()) if row[i].rstrip(".").isalpha() else set()
+            x, y, z = (x, y, z | unit) if _of_heights(words(header[i])) else (x | unit, y | unit, z)
+        if in_degrees:
+            # They are projected later, so they pass here as they are.
+            x, y, z = {"m"}, {"m"}, z or x - {"degrees"}
+        found.append([x or y, y or x, z or x][: len(columns)])
+    if doubts and not any(row[0] for row in found):
+        raise ValueError(
+            f"cannot tell whether {doubts[0]!r} is the positions' unit: "
+            "put the unit in the header, as in x_m and y_m"
+        )
+    return found
+
+
+def _holds_units(name: str, cells: list[str]) -> bool:
+    """Whether a column has the positions' units. ``range_unit`` has those of something else."""
+    if not name or {"unit", "units"} & {*words(name)}:
+        rest = [word for word in words(name) if word not in ("unit", "units")]
+        return _of_heights(rest) or bool(_POSITIONS.search(" ".join(rest)))
+    return {*cells} <= {"m", "km", "cm", "mm", "ft"}
+
+
+def _of_heights(subject: list[str]) -> bool:
+    return bool({*subject} & (HEIGHTS | ALTITUDES))
+
+
+def metres(line: int, units: set[str]) -> float:
+    """The metres in the one unit that is stated for a number on this line."""
+    if len(units) != 1:
+        got = " and ".join(sorted(units)) or "none, though other lines have one"
         raise ValueError(f"line {line}: expected one unit, got {got}")
-    (unit,) = stated
+    (unit,) = units
     if (scale := _UNITS[unit][1]) is None:
         raise ValueError(
             f"expected x and y in a unit of length, but the file says {unit}: "
