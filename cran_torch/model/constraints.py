@@ -27,6 +27,10 @@ class Constraint:
         good = self.limit.isfinite() & (self.limit >= 0)
         require(f"{type(self).__name__}.limit", self.limit, good, "finite values of at least 0")
 
+    def within(self, batch: torch.Size, beams: tuple[int, int]) -> Self:
+        """The constraint as a problem of this batch shape and J × M beams holds it."""
+        return self
+
     def tails(self, transmit: int, subcarriers: int) -> dict[str, tuple[int, ...]]:
         """Each array that has the problem's batch axes, with its shape after them."""
         return {"limit": ()}

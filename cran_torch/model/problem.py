@@ -113,6 +113,8 @@ class Problem:
         batch = channel.shape[:-axes]
         for name, (values, tail) in given.items():
             batch = check_batch(name, values, batch, tail)
+        beams = users * self.streams, channel.shape[-1]
+        constraints = tuple(each.within(batch, beams) for each in constraints)
         shapes = [each.tails(channel.shape[-1], self.subcarriers) for each in constraints]
         for each, tails in zip(constraints, shapes, strict=True):
             for name, tail in tails.items():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..model.pattern import Pattern, energy, positive
+from .convex import Stated
 
 # Shares of a cap's gain, for beams of unit power. Rounding in the beams would break a bound below
 # the first by more than 1e-6, so its rows are nulled. Rounding stays far below the second.
@@ -96,5 +97,5 @@ class Cap:
         return rows * bound.rsqrt()[..., None], diagonal / bound, self.bound <= _NULL * gain
 
 
-Limit = Power | Backhaul | Antennas | Cap
+Limit = Power | Backhaul | Antennas | Cap | Stated
 Limits = tuple[Power, Backhaul, *tuple[Limit, ...]]

@@ -28,7 +28,7 @@ def built(monkeypatch):
     patterns, build = [], layer_program.Program.build
     monkeypatch.setattr(layer, "_LAYERS", Cache(count=8, size=2**30))
     monkeypatch.setattr(
-        layer_program.Program, "build", lambda pattern: patterns.append(pattern) or build(pattern)
+        layer_program.Program, "build", lambda *given: patterns.append(given[0]) or build(*given)
     )
     return patterns
 

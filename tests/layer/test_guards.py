@@ -133,7 +133,7 @@ def test_a_failed_derivative_is_an_error(monkeypatch):
     step.gains.requires_grad_()
     loss = layer.solve(step)[0].real.sum()
 
-    monkeypatch.setattr(conic, "lsqr", lambda _, b, **settings: [np.nan * b])
+    monkeypatch.setattr(conic, "_ADJOINT_STEPS", 3)
     with pytest.raises(ct.SolverError, match="could not differentiate"):
         loss.backward()
 

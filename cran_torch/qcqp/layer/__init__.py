@@ -5,12 +5,14 @@ own layer and scaling. Subcarriers that share their limits are one sample, with 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...model.pattern import Pattern
 from ...support.checks import TooLargeError
+from ..convex import Stated, UnsatisfiableError
 from ..statement import Qcqp
 from .cache import BYTES_PER_NONZERO, Cache
 from .lifting import Lifting
@@ -40,7 +42,7 @@ def prepare(qcqp: Qcqp) -> None:
     """Build and cache the layers that :func:`solve` will need."""
     for lifting in _liftings(qcqp):
         if lifting.filled.any():
-            _LAYERS.get(*lifting.structure)
+            _LAYERS.get(*lifting.structure, lifting.bridge)
 
 
 def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -48,7 +50,17 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
     The work is done on the CPU. ``warm`` is ignored.
     """
-    results = [_solve_one(lifting) for lifting in _liftings(qcqp)]
+    try:
+        results = [_solve_one(lifting) for lifting in _liftings(qcqp)]
+    except UnsatisfiableError:
+        *earlier, last = (limit for limit in qcqp.limits if isinstance(limit, Stated))
+        if earlier:  # If they are at fault without the last, this names one of them.
+            others = (limit for limit in qcqp.limits[2:] if limit is not last)
+            solve(replace(qcqp, limits=(qcqp.limits[0], qcqp.limits[1], *others)))
+        raise UnsatisfiableError(
+            f"{last.name} is not satisfiable within the budgets and the other limits, on the links "
+            "in use; relax it, or if it is linearised, pass a start that meets it"
+        ) from None
     beams, multipliers = (
         torch.cat(parts).to(qcqp.gains.device) for parts in zip(*results, strict=True)
     )
@@ -65,7 +77,7 @@ def _solve_one(lifting: Lifting) -> tuple[Tensor, Tensor]:
     """Beams ``[F, K, M]`` and multipliers ``[F, count]``."""
     multipliers = lifting.costs.new_zeros(lifting.count)
     if lifting.filled.any():
-        program = _LAYERS.get(*lifting.structure)
+        program = _LAYERS.get(*lifting.structure, lifting.bridge)
         sample = Sample(program.sparsity, *lifting.data, lifting.costs[program.sparsity.order])
         packed, multipliers[program.sparsity.constraints] = optimum(program, sample)
     else:

@@ -19,8 +19,10 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 Settings = dict[str, Any]
 
-# LSQR stops at this residual, relative to the cotangent.
-_ADJOINT_TOLERANCE = 1e-10
+# LSQR stops at this residual, relative to the cotangent. It usually takes some hundred steps.
+_ADJOINT_TOLERANCE, _ADJOINT_STEPS = 1e-10, 50_000
+# The duals prove that no x shorter than one over this is feasible, where x would be near one.
+_PROOF = 1e-6
 
 
 def clarabel(tolerance: float) -> Settings:
@@ -53,10 +55,14 @@ class Attempt:
     Attributes:
         settings: The solver's.
         answer: x, y and s, once it is solved.
+        residual: The most by which they miss the conditions of an optimum.
+        impossible: Whether y proves that no x is feasible.
     """
 
     settings: Settings
     answer: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    residual: float = np.inf
+    impossible: bool = False
 
 
 class Conic(SolverInterface):
@@ -78,6 +84,10 @@ class Conic(SolverInterface):
         if attempt.answer is None:
             attempt.answer = diffcp.solve_only(a, b, costs[:-1], cones, **attempt.settings)
         x, y, s = attempt.answer
+        with np.errstate(all="ignore"):
+            misses = np.concatenate([a @ x + s - b, a.T @ y + costs[:-1], [s @ y]])
+            attempt.residual = float(np.abs(misses).max())
+            attempt.impossible = bool(np.abs(a.T @ y).max() < -_PROOF * (b @ y))
         return x, y, (a, cones, x, y, s)
 
     def derivative_numpy(
@@ -103,7 +113,9 @@ class Conic(SolverInterface):
         scale = np.abs(cotangent).max() or 1.0
         operator = LinearOperator((size, size), adjoint, jacobian, dtype=float)
         right = np.concatenate([cotangent / scale, 0 * y])
-        pair = scale * lsqr(operator, right, atol=_ADJOINT_TOLERANCE, btol=0, conlim=0)[0]
+        settings = {"atol": _ADJOINT_TOLERANCE, "btol": 0, "conlim": 0, "iter_lim": _ADJOINT_STEPS}
+        pair, _, steps, *_ = lsqr(operator, right, **settings)
+        pair = pair * (scale if steps < _ADJOINT_STEPS else np.nan)
         p, q = np.append(pair[:n], 0), pair[n:]
         counts = np.diff(self.starts)
         entries = y[self.rows] * p.repeat(counts) + q[self.rows] * np.append(x, 1).repeat(counts)

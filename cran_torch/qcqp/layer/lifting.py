@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ...model.pattern import Pattern, antenna_owners, energy
 from ...support.nested import map_tensors
-from ..limits import Antennas, Backhaul, Cap, Limit, Power
+from ..convex import Stated
+from ..limits import Antennas, Backhaul, Cap, Power
 from ..statement import RIDGE, Qcqp
+from .bridge import Bridge
 
 # A BS with less curvature than this is heard by nobody, and its ridge would underflow.
 _LEAST_CURVATURE = 1e-250
@@ -22,7 +24,8 @@ class Lifting:
     Attributes:
         filled: ``[K, W]``, as in :class:`Sparsity`, for the K users that have a live link.
         structure: The arguments of :meth:`Sparsity.of`.
-        data: The sample's ``quadratic``, ``linear`` and ``listeners``.
+        data: The sample's ``quadratic``, ``linear``, ``listeners`` and ``stated``.
+        bridge: To the user's own constraints, if there are any.
         costs: The cost of each term.
         count: The rows of the limits.
     """
@@ -47,8 +50,8 @@ class Lifting:
 
         self._listeners = linear.new_zeros(len(filled), 0, filled.shape[1])
         charges, self.count = [], 0
-        for limit in step.limits:
-            charges += [(self.count + row, *rest) for row, *rest in self._charges(limit, pattern)]
+        for limit in (each for each in step.limits if not isinstance(each, Stated)):
+            charges += [(self.count + row, at, x) for row, at, x in self._charges(limit, pattern)]
             self.count += limit.count(pattern)
         live = torch.nn.functional.pad(filled, (0, self._listeners.shape[1]), value=True)
         places = torch.arange(live.numel()).view_as(live)
@@ -60,14 +63,27 @@ class Lifting:
         self.structure = filled, live.shape[1], row[kept], output[kept]
         self.costs = cost[kept] / len(links)
         quadratic = blocks * (filled[..., None] & filled[:, None]) + diagonal.diag_embed()
-        self.data = quadratic, linear[self._entries] * filled, self._listeners * filled[:, None]
+        self.bridge, stated = self._bridge([x for x in step.limits if isinstance(x, Stated)])
+        listeners = self._listeners * filled[:, None]
+        self.data = quadratic, linear[self._entries] * filled, listeners, stated
 
     def beams(self, packed: Tensor) -> Tensor:
         """``[K, W]`` to the complex ``[F, K, M]``."""
         parts = packed.new_zeros(self._shape).index_put(self._entries, packed * self.filled)
         return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
-    def _charges(self, limit: Limit, pattern: Pattern) -> list[tuple[Tensor, slice, Tensor]]:
+    def _bridge(self, limits: list[Stated]) -> tuple[Bridge | None, Tensor]:
+        if not limits:
+            return None, self.costs.new_zeros(0)
+        places = torch.arange(torch.Size(self._shape).numel()).view(self._shape)[self._entries]
+        mix = _real(limits[0].mix.flatten(0, 1))
+        bridge = Bridge.of(limits, mix, places[self.filled], self._shape[2] // 2)
+        values = [each.flatten() for limit in limits for each in limit.values]
+        return bridge, torch.cat([mix.flatten()[bridge.mix.source] / bridge.unit, *values])
+
+    def _charges(
+        self, limit: Power | Backhaul | Antennas | Cap, pattern: Pattern
+    ) -> list[tuple[Tensor, slice, Tensor]]:
         """Some of each user's outputs, between their rows of the limit and their costs."""
         (carrier, user, columns), stations = self._entries, self._stations
         own, antennas = slice(columns.shape[1]), columns // 2

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...support.derivatives import FirstOrder
 from ...support.errors import SolverError
+from ..convex import UnsatisfiableError
 from .conic import Attempt, clarabel, scs
 from .program import Program, exclusive
 from .sample import Estimate, Sample
@@ -38,13 +39,16 @@ def _search(
     program: Program, sample: Sample, start: Estimate
 ) -> tuple[Estimate, Estimate, Attempt]:
     """The best estimate, with the start and the attempt of the pass that found it."""
-    near = sample.approach(start, ROUNDS, ROUGH_GAP)
-    found = sample.improve(program, near, attempt := Attempt(FINE[0]))
-    if found.error <= FINE_ERROR and found.gap <= WORST_GAP * start.size:
-        return found, near, attempt
+    if not len(sample.stated):
+        near = sample.approach(start, ROUNDS, ROUGH_GAP)
+        found = sample.improve(program, near, attempt := Attempt(FINE[0]))
+        if found.error <= FINE_ERROR and found.gap <= WORST_GAP * start.size:
+            return found, near, attempt
 
     for settings in ROUGH:
-        found = sample.improve(program, start, Attempt(settings))
+        found = sample.improve(program, start, attempt := Attempt(settings))
+        if attempt.impossible and len(sample.stated) and start.gap == math.inf:
+            raise UnsatisfiableError
         if not math.isfinite(found.gap):
             break
         start = found
@@ -65,9 +69,15 @@ def _search(
         gap = min(item[0].gap for item in passes) / start.size
         raise SolverError(
             f"the cvxpylayers step did not converge: its duality gap is {gap:.1e} of the "
-            f'objective, and {WORST_GAP:.0e} is allowed; try solver="dual"'
+            f"objective, and {WORST_GAP:.0e} is allowed; {_remedy(sample)}"
         )
     return min(good, key=lambda item: item[0].error)
+
+
+def _remedy(sample: Sample) -> str:
+    if len(sample.stated):
+        return "leave room in each Convex constraint, or state it as an equality if it has none"
+    return 'try solver="dual"'
 
 
 class _Checkpoint(FirstOrder):
@@ -93,9 +103,10 @@ class _Checkpoint(FirstOrder):
             return None, None, *(torch.full_like(values, fill) for values in ctx.saved_tensors)
         data = [values.detach().requires_grad_() for values in ctx.saved_tensors]
         with torch.enable_grad():
-            again = Sample(ctx.program.sparsity, *data).improve(ctx.program, ctx.start, ctx.attempt)
+            sample = Sample(ctx.program.sparsity, *data)
+            again = sample.improve(ctx.program, ctx.start, ctx.attempt)
         with exclusive():
             gradients = torch.autograd.grad(again.beams, data, cotangent, materialize_grads=True)
         if all(values.isfinite().all() for values in gradients):
             return None, None, *gradients
-        raise SolverError('cvxpylayers could not differentiate the step; try solver="dual"')
+        raise SolverError(f"cvxpylayers could not differentiate the step; {_remedy(sample)}")

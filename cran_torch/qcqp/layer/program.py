@@ -18,6 +18,7 @@ from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from torch import Tensor
 
+from .bridge import Bridge
 from .conic import Attempt, Conic
 from .sparsity import Rows, Sparsity
 
@@ -48,16 +49,18 @@ class Program:
 
     The parameters are the nonzeros of R T, then Tᵀ(b − A w₀), each D_i T, each D_i w₀, and r.
     Constraints of one size are stated together, since cvxpy's time grows with the statements.
+    With a user's constraints, T, w₀, the bridge's mix and the user's parameters follow.
     """
 
     sparsity: Sparsity
     layer: CvxpyLayer
+    parameters: list[cp.Parameter]
 
     @classmethod
-    def build(cls, sparsity: Sparsity) -> "Program":
+    def build(cls, sparsity: Sparsity, bridge: Bridge | None = None) -> "Program":
         """Compile the layer."""
         with exclusive():
-            return cls(sparsity, _layer(sparsity))
+            return cls(sparsity, *_layer(sparsity, bridge))
 
     def __call__(self, parameters: Tensor, attempt: Attempt) -> tuple[Tensor, Tensor]:
         """The step and the cones' detached duals, for all the parameters in one flat vector.
@@ -65,12 +68,14 @@ class Program:
         A solver's status does not come back through cvxpylayers, so the caller must check them.
         They are NaN if the solver gave up.
         """
-        sizes = [parameter.size for parameter in self.layer.ctx.parameters]
+        parts = parameters.split([each.size for each in self.parameters])
+        given = {
+            each.id: x.view(each.shape) for each, x in zip(self.parameters, parts, strict=True)
+        }
+        used = [given[each.id] for each in self.layer.ctx.parameters]
         try:
             with exclusive():
-                step, *duals = self.layer(
-                    *parameters.split(sizes), solver_args={"attempt": attempt}
-                )
+                step, *duals = self.layer(*used, solver_args={"attempt": attempt})
         except diffcp.SolverError as error:
             if "interrupted" in str(error):  # SCS takes Ctrl-C for itself.
                 raise KeyboardInterrupt from error
@@ -84,7 +89,7 @@ class Program:
         return step, torch.cat([cone[:, 0].detach() for cone in cones])
 
 
-def _layer(sparsity: Sparsity) -> CvxpyLayer:
+def _layer(sparsity: Sparsity, bridge: Bridge | None) -> tuple[CvxpyLayer, list[cp.Parameter]]:
     """The QCQP in cvxpy, with the letters of :class:`Program`."""
     v = cp.Variable(sparsity.objective_rows.count)
     factor, rt = _sparse_parameter(sparsity.objective_rows, v.size)
@@ -100,13 +105,20 @@ def _layer(sparsity: Sparsity) -> CvxpyLayer:
         centres.append(dw)
         radii.append(r)
 
-    return CvxpyLayer(
-        _SparseProblem(objective, list(limits)),
-        parameters=[factor, b, *costs, *centres, *radii],
-        variables=[v, *(dual for limit in limits for dual in limit.dual_variables)],
-        solver=Conic(),
-        canon_backend=cp.COO_CANON_BACKEND,
-    )
+    constraints: list[cp.Constraint] = [*limits]
+    parameters = [factor, b, *costs, *centres, *radii]
+    if bridge:
+        basis, t = _sparse_parameter(sparsity.objective_rows, v.size)
+        mixing, mix = _sparse_parameter(bridge.mix, v.size)
+        w, centre = cp.Variable(v.size), cp.Parameter(v.size)
+        listed, own = bridge.statement(mix @ w)
+        constraints += [w == centre + t @ v, *listed]
+        parameters += [basis, centre, mixing, *own]
+
+    problem = _SparseProblem(objective, constraints)
+    duals = [dual for limit in limits for dual in limit.dual_variables]
+    options: dict[str, Any] = {"solver": Conic(), "canon_backend": cp.COO_CANON_BACKEND}
+    return CvxpyLayer(problem, problem.parameters(), [v, *duals], **options), parameters
 
 
 def _sparse_parameter(rows: Rows, columns: int) -> tuple[cp.Parameter, cp.Expression]:

@@ -39,6 +39,7 @@ class Estimate:
         size: The order of magnitude of the least objective.
         stationarity: How far the Lagrangian is above its minimum for these multipliers.
         slackness: The sum of each multiplier times its constraint's slack.
+        force: The length of the gradient that a user's constraints hold back, times the beams'.
     """
 
     beams: Tensor
@@ -46,6 +47,7 @@ class Estimate:
     size: float
     stationarity: float = math.inf
     slackness: float = 0.0
+    force: float = 0.0
 
     @property
     def gap(self) -> float:
@@ -55,7 +57,8 @@ class Estimate:
     @property
     def stake(self) -> float:
         """The part of the objective that hangs on the limits, or is still in doubt."""
-        return float(self.multipliers.sum()) + min(self.gap, self.size) + LEAST_STAKE * self.size
+        priced = float(self.multipliers.sum()) + self.force
+        return priced + min(self.gap, self.size) + LEAST_STAKE * self.size
 
     @property
     def error(self) -> float:
@@ -72,6 +75,7 @@ class Sample:
         quadratic: ``[K, W, W]``, each A_k with the penalty and the ridge: positive definite.
         linear: ``[K, W]``, each b_k.
         listeners: ``[K, R, W]``, from each beam to its other outputs.
+        stated: The parameters of a user's constraints and their bridge. Empty if there are none.
         costs: The cost of each of the sparsity's terms.
     """
 
@@ -79,12 +83,13 @@ class Sample:
     quadratic: Tensor
     linear: Tensor
     listeners: Tensor
+    stated: Tensor
     costs: Tensor
 
     @property
     def data(self) -> tuple[Tensor, ...]:
         """The arguments after ``sparsity``."""
-        return self.quadratic, self.linear, self.listeners, self.costs
+        return self.quadratic, self.linear, self.listeners, self.stated, self.costs
 
     @torch.no_grad()
     def guess(self) -> Estimate:
@@ -134,15 +139,25 @@ class Sample:
             scales * self._outputs(centre[..., None]).flatten()[sparsity.term_output],
             radii,
         ]
+        if len(self.stated):
+            parameters += [basis.flatten()[sparsity.objective_rows.source], centre[sparsity.filled]]
+            parameters.append(self.stated)
         step, duals = program(torch.cat(parameters), attempt)
         if not torch.cat([step, duals]).abs().max() < _ABSURD:
             return replace(start, stationarity=math.inf)
 
         padded = torch.zeros_like(centre).masked_scatter(sparsity.filled, step)
-        beams = centre + _apply(basis, padded)
-        beams = beams * self._back_off(beams)
+        solved = centre + _apply(basis, padded)
+        beams = solved * self._back_off(solved)
         multipliers = duals.clamp(min=0) * radii * unit / 2
-        return Estimate(beams, multipliers, start.size, *self._residuals(beams, multipliers))
+        if not len(self.stated):
+            return Estimate(beams, multipliers, start.size, *self._residuals(beams, multipliers))
+        # Only the cone program knows the user's constraints, so its residual stands for the gap.
+        with torch.no_grad():
+            length = float(beams.norm())
+            doubt = attempt.residual + float((beams - solved).norm()) / (length or 1)
+            force = float((_apply(self._hessian(multipliers), beams) - self.linear).norm()) * length
+        return Estimate(beams, multipliers, start.size, 0.0, doubt * unit, force)
 
     @torch.no_grad()
     def _scaling(self, start: Estimate) -> tuple[Tensor, Tensor]:
@@ -150,11 +165,14 @@ class Sample:
         multipliers = start.multipliers + LEAST_MULTIPLIER * start.stake
         # A multiplier below the last pass's tolerance comes out far too large, and would hide its
         # beams from this pass too. Where it dominates them, their usage falls with its square.
-        for _ in range(2):
+        for _ in range(0 if start.force else 2):
             usage = self._usage(self._minimiser(multipliers))
             multipliers = multipliers * usage.clamp(max=1).sqrt()
         hessian = self._hessian(multipliers) / start.stake
         identity = torch.eye(hessian.shape[-1], dtype=hessian.dtype, device=hessian.device)
+        if start.force:
+            # A user's constraints count as the limit on total power that would hold as much back.
+            hessian += identity * (start.force / start.stake / start.beams.square().sum())
         basis = torch.linalg.solve_triangular(_safe_root(hessian), identity, upper=True)
         lengths = self._terms(self._outputs(basis).square().sum(-1))
         ones = torch.ones_like(start.multipliers)

@@ -1,0 +1,83 @@
+"""A user's own constraint, stated in cvxpy."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..support.checks import as_real, brief, require
+from .constraints import Constraint
+
+
+class Convex(Constraint):
+    """Any convex constraint on the beams that follows cvxpy's rules for parameters (DPP).
+
+    A problem that has one is solved through cvxpylayers. With subcarriers, ``build`` is called for
+    each of them: an inequality then holds in the mean, and any other constraint on each.
+
+    Args:
+        build: ``build(real, imag, *parameters)`` returns a list of cvxpy constraints. ``real`` and
+            ``imag`` are one sample's beamformers ``[K S, M]``, in the problem's unit and without
+            any quantisation noise.
+        parameters: Real tensors, which get gradients, or functions from one sample's present
+            complex beamformers ``[K S, M]`` to such a tensor. A tensor whose shape begins with the
+            problem's batch shape has a value for each sample, and any other is shared.
+    """
+
+    def __init__(self, build: Callable[..., Any], *parameters: Any) -> None:
+        if not callable(build):
+            raise ValueError(f"Convex.build: expected build(real, imag, ...), got {brief(build)}")
+        self.build = build
+        self.functions = tuple(each if callable(each) else None for each in parameters)
+        self.shapes: dict[str, tuple[int, ...]] | None = None
+        for place, each in enumerate(parameters):
+            if not callable(each):
+                setattr(self, f"parameter{place}", self._checked(place, each))
+
+    def within(self, batch: torch.Size, beams: tuple[int, int]) -> Self:
+        if self.shapes is not None:
+            return self
+        other = copy.copy(self)
+        other.shapes = {}
+        for name in (f"parameter{at}" for at, each in enumerate(self.functions) if each is None):
+            shape = getattr(self, name).shape
+            batched = shape[: len(batch)] == batch
+            if batched and len(batch) == 1 and batch[0] > 1 and batch[0] in beams:
+                raise ValueError(
+                    f"{self}.{name}: its first axis of {batch[0]} could be the batch or a side of "
+                    "the beams; share it as `lambda beams: values`, or use Problem.stack"
+                )
+            other.shapes[name] = tuple(shape[len(batch) * batched :])
+        return other
+
+    def tails(self, transmit: int, subcarriers: int) -> dict[str, tuple[int, ...]]:
+        return self.shapes or {}
+
+    def values(self, beams: Tensor) -> tuple[Tensor, ...]:
+        """Each parameter, ``[G, F, ...]``, at the beams ``[G, F, J, M]``."""
+        values = []
+        for place, function in enumerate(self.functions):
+            if function is None:
+                each = getattr(self, f"parameter{place}").repeat_interleave(beams.shape[1], 0)
+            else:
+                each = torch.stack([self._checked(place, function(w)) for w in beams.flatten(0, 1)])
+            values.append(each.to(beams.device, torch.float64).unflatten(0, beams.shape[:2]))
+        return tuple(values)
+
+    def breaches(self, name: str, beams: Tensor, rounding: float) -> list[str | None]:
+        """For each sample of ``[G, F, J, M]``, what its beams break, if anything."""
+        from .stating import breach
+
+        with torch.no_grad():
+            samples = zip(beams, *self.values(beams), strict=True)
+            return [breach(name, self.build, w, values, rounding) for w, *values in samples]
+
+    def _checked(self, place: int, given: Any) -> Tensor:
+        values = as_real(name := f"{self}.parameter{place}", given)
+        require(name, values, values.isfinite(), "finite numbers")
+        return values
+
+    def __repr__(self) -> str:
+        return f"Convex({getattr(self.build, '__name__', type(self.build).__name__)})"

@@ -1,0 +1,61 @@
+"""From the layer's variable to the beams that a user's constraints speak of."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import torch
+from torch import Tensor
+
+from ...model.stating import balanced, probe, stated
+from ..convex import Stated
+from .sparsity import Rows
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """One sample's :class:`Stated` limits, on the beams ``unit`` × ``mix`` × w.
+
+    Attributes:
+        shape: ``[F, K S, 2M]``, of those beams in real numbers.
+        unit: A power of two near their length.
+        mix: From the unknowns w to those beams.
+    """
+
+    limits: list[Stated]
+    shape: tuple[int, int, int]
+    unit: float
+    mix: Rows
+
+    @classmethod
+    def of(cls, limits: list[Stated], mix: Tensor, places: Tensor, transmit: int) -> "Bridge":
+        """For the real ``mix`` ``[F K, 2S, 2S]``, and the unknowns' places in the beams."""
+        carriers, users, streams, _ = limits[0].mix.shape
+        shape, part = (carriers, users * streams, 2 * transmit), torch.arange(2 * streams)
+        beam, column = places[:, None] // shape[2], places[:, None] % shape[2]
+        user, stream = beam // streams, beam % streams
+        row = (user * streams + part // 2) * shape[2] + column - column % 2 + part % 2
+        source = (user * len(part) + part) * len(part) + 2 * stream + column % 2
+        unknown = torch.arange(len(places)).repeat_interleave(len(part))
+        rows = Rows(torch.Size(shape).numel(), row.flatten(), unknown, source.flatten())
+        return cls(limits, shape, 2 ** float(mix.detach().abs().max().log2().round()), rows)
+
+    @property
+    def key(self) -> tuple:
+        """All that the statement depends on. Of the values, that is their signs and rough sizes."""
+        each = (x.detach() for limit in self.limits for x in limit.values)
+        values = tuple(
+            (x.shape, bool((x >= 0).all()), float((x.norm().log2() / 4).round())) for x in each
+        )
+        builds = tuple(limit.build for limit in self.limits)
+        return builds, values, self.unit, self.mix.row.numpy().tobytes()
+
+    def statement(self, mixed: cp.Expression) -> tuple[list[cp.Constraint], list[cp.Parameter]]:
+        """The constraints and their parameters, given ``mix`` × w."""
+        # A user's parameter times an expression with ours would not be DPP.
+        beams = cp.Variable(self.shape, value=probe(self.shape))
+        constraints, parameters = [cp.vec(beams, "C") == mixed], []
+        for limit in self.limits:
+            listed, own = stated(limit.name, limit.build, self.unit * beams, limit.values)
+            constraints += map(balanced, listed)
+            parameters += own
+        return constraints, parameters
