@@ -1,0 +1,150 @@
+"""Which links to use, when backhaul is limited or costs power."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import coo_array
+
+from .alternation import advanced
+from .uplink import TINY, Point, power_of
+
+# In a round, an overloaded BS sheds this share of its excess.
+_SHED = 0.4
+# A user loses several links in one round only if they give it less than this share of its gain.
+_MINOR = 0.1
+# Levels and loads that differ by less than this share are the same.
+TIE = 1e-9
+
+
+def merit(point: Point, exact: bool = False) -> tuple[float, float]:
+    """The level that is delivered, and minus the cost: of the design if ``exact``, or a hope."""
+    sample, forms, level = point.sample, point.forms, point.level * (not point.failed)
+    cost = point.uplink.sum() - point.prices.sum()
+    if exact:
+        powers, rates = point.design
+        level = (rates / sample.slope).min() * (rates >= sample.floor * (1 - 5e-7)).all()
+        cost = powers @ point.sent @ forms.cost
+    level = min(level, sample.carried(forms.links).min())
+    if not sample.cost.any() or level < 1 - 5e-7:
+        return level * (level >= sample.bottom * (1 - 5e-7)), -np.inf
+    sending = sample.antennas(forms.links).any(0)
+    load = (forms.bits * sending) @ sample.stations if sample.gap else sample.slope @ forms.links
+    return 1, -cost - sample.per_bit @ load - sample.active @ forms.links.any(0)
+
+
+def gains(point: Point) -> tuple[NDArray, NDArray]:
+    """Each link's gain if it were alone, and its share of its user's gain if it were in use.
+
+    Both are ``[K, L]``, and count only the diagonal of the uplink's covariance.
+    """
+    forms, sample = point.forms, point.sample
+    rows, uplink = forms.rows[: forms.users], point.multipliers[: forms.users, None]
+    diagonal, own = point.covariance.diagonal().real, power_of(rows)
+    diagonal = np.maximum(diagonal - uplink * own, 1e-12 * diagonal) + TINY
+    weights = sample.usable / diagonal
+    interference = point.step.interference[:, None]
+    slope = rows.conj() * (interference + uplink) - point.beams @ point.covariance.T
+    added = (power_of(slope) * weights) @ sample.stations / interference
+    present = (point.sent * diagonal) @ sample.stations
+    shares = np.where(forms.links, present / present.sum(1, keepdims=True), added / (1 + added))
+    return (own * weights) @ sample.stations + TINY, shares
+
+
+def reaching(point: Point, links: NDArray) -> NDArray:
+    """The users ``[K, 1]`` that these links reach."""
+    return (point.forms.receivers.conj()[:, None] @ point.sample.visible(links)).any(2)
+
+
+def fitted(point: Point, allowed: NDArray, kept: NDArray, rounds: int) -> Point:
+    """The best point that exchanges of the ``allowed`` links pass. The ``kept`` links stay."""
+    sample, best, seen, ceiling = point.sample, point, set(), np.inf
+    for _ in range(rounds):
+        old = point.forms.links
+        level = 1 if sample.cost.any() else min(point.level, ceiling)
+        links = _exchanged(point, allowed, kept, level)
+        links = np.where(reaching(point, links), links, old)
+        overloaded = sample.carried(old) < level * (1 - TIE)
+        if overloaded.any() and not (old & ~links)[:, overloaded].any() and ceiling == np.inf:
+            kept, ceiling = _anchors(point, allowed, level)
+            links = links | kept
+        elif links.tobytes() in seen:
+            break
+        elif not overloaded.any():
+            kept = kept & (ceiling == np.inf)
+        seen.add(links.tobytes())
+        point = advanced(advanced(point, links)).balanced(0.1)
+        best = point if merit(point) >= merit(best) or merit(best)[0] == 0 else best
+    return best
+
+
+def _exchanged(point: Point, allowed: NDArray, kept: NDArray, level: float) -> NDArray:
+    """The links once overloaded BSs shed their cheapest, and others take on what pays."""
+    sample, links = point.sample, point.forms.links.copy()
+    rates, shares = sample.rates(level), gains(point)[1]
+    worth = point.worth[:, None] * np.where(links, shares / (1 - shares).clip(TINY), shares)
+    worth -= sample.per_bit * rates[:, None] + sample.active * ~links.any(0)
+    room = sample.backhaul * (1 + TIE) - rates @ links
+    enough, lost = (1 - _SHED) * room.clip(max=0), np.zeros(len(links))
+    order = np.argsort(worth / rates[:, None], axis=None)
+
+    def ranked(mask: NDArray) -> list[tuple[int, int]]:
+        users, stations = np.divmod(order[mask.flat[order]], mask.shape[1])
+        return list(zip(users.tolist(), stations.tolist(), strict=True))
+
+    def flip(user: int, station: int) -> None:
+        room[station] += rates[user] if links[user, station] else -rates[user]
+        links[user, station] ^= True
+        lost[user] += shares[user, station] + TINY
+
+    spare: list[list[int]] = [[] for _ in room]
+    absent = ranked(allowed & ~links & (worth > 0))
+    for user, station in ranked(links & ~kept & (shares < 1)):
+        if room[station] >= enough[station] and worth[user, station] >= 0:
+            spare[station].append(user)
+        elif not lost[user] or lost[user] + shares[user, station] < _MINOR:
+            flip(user, station)
+    for user, station in reversed(absent):
+        if lost[user] > _MINOR:
+            continue
+        other = next((each for each in spare[station] if not lost[each]), None)
+        if room[station] < rates[user] and other is not None:
+            fits = room[station] + rates[other] >= rates[user] or rates[other] >= rates[user]
+            if fits and worth[other, station] < worth[user, station]:
+                flip(other, station)
+                flip(user, station)
+                spare[station] = []
+        elif room[station] >= rates[user]:
+            flip(user, station)
+    return links
+
+
+def _anchors(point: Point, allowed: NDArray, level: float) -> tuple[NDArray, float]:
+    """One link for each user, as strong as fits the backhaul, and the level up to which they fit.
+
+    They fit the ``level`` if they can, or else the highest that a bisection finds.
+    """
+    sample, alone = point.sample, gains(point)[0]
+    users, stations = np.nonzero(allowed & (alone > TINY))
+    weakness = np.log(alone.max(1, keepdims=True) / alone)[users, stations]
+    cost = weakness * (point.worth / point.worth.mean() + 0.1)[users]
+    each = np.arange(len(users))
+    once = LinearConstraint(coo_array((np.ones(len(each)), (users, each))), 1, 1)
+    best = np.zeros_like(allowed)
+    low, high = max(sample.carried(point.forms.links).min(), sample.bottom), level
+    for _ in range(1 if sample.cost.any() else 10):
+        loads = sample.rates(level)[users] / sample.backhaul[stations]
+        fit = LinearConstraint(coo_array((loads, (stations, each))), ub=1 + TIE)
+        options = {"mip_rel_gap": 0.1, "node_limit": 20}
+        found = milp(
+            cost, integrality=1, bounds=Bounds(0, 1), constraints=[once, fit], options=options
+        ).x
+        if found is None:
+            high = level
+        else:
+            best = np.zeros_like(allowed)
+            best[users, stations] = found > 0.5
+            low = max(level, sample.carried(best).min())
+        if low > 0.995 * high:
+            break
+        level = (low + high) / 2 if best.any() or level < high / 2 else min(1.005 * low, high)
+    return best, low

@@ -1,0 +1,112 @@
+"""One sample from start to end: its design, its multipliers and its proofs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .alternation import advanced, first, refined, split
+from .links import TIE, merit
+from .prices import error, optimal, proven
+from .sample import Sample
+from .search import searched
+from .uplink import LN2, Forms, Point, power_of
+
+_TOLERANCE = 1e-8
+# Simple steps that settle the receivers or the bits before anything is judged by them.
+_WARM_UP = 12
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is known of a sample's goal, or of the share of its guarantees.
+
+    Attributes:
+        point: The design, unless there is nobody to serve.
+        level: What it delivers.
+        limit: No design has a higher level or, for least power, a lower cost of radiated power.
+    """
+
+    sample: Sample
+    point: Point | None
+    level: float
+    limit: float
+    converged: bool
+
+    @property
+    def met(self) -> bool:
+        """Whether the design meets the guarantees of the users that can be reached."""
+        return self.level == 1 if self.sample.cost.any() else self.level > 0
+
+
+def decided(sample_for: Callable[[bool], Sample]) -> tuple[Outcome, Outcome | None]:
+    """The outcome for the goal and, if that misses a guarantee, the one for their share."""
+    goal = _solved(sample_for(False))
+    if goal.met:
+        return goal, None
+    share = _solved(sample_for(True))
+    if share.point is not None and share.level >= 1 - 1e-7 and goal.point is not None:
+        goal = _solved(goal.sample, share.point)
+    return goal, share
+
+
+def _solved(sample: Sample, feasible: Point | None = None) -> Outcome:
+    """Solve on all candidates for the proof, then choose among them, or start from a design."""
+    if not sample.slope.any():
+        return Outcome(sample, None, 0, 0, True)
+    point, single = first(sample, sample.candidates), sample.channel.shape[1] == 1
+    limit = 0 if sample.cost.any() else _cuts(sample)
+    if single:
+        point = optimal(point, _TOLERANCE)
+        limit = proven(point) if sample.cost.any() else min(proven(point), limit)
+        if point.failed and feasible is None:
+            return Outcome(sample, point, 0, limit, True)
+    if feasible is not None:
+        point = _resumed(sample, feasible)
+    elif sample.gap or not single:
+        for _ in range(_WARM_UP):
+            point = advanced(point)
+    point, still = refined(searched(point), _TOLERANCE, 4 * sample.effort - 6)
+    return Outcome(sample, point, merit(point, exact=True)[0], limit, still and error(point) < 1e-3)
+
+
+def _resumed(sample: Sample, other: Point) -> Point:
+    """A start with the links, receivers and bits of a design for some of the users."""
+    start, known = first(sample, sample.candidates), np.isin(sample.users, other.sample.users)
+    links, receivers = sample.candidates.copy(), start.forms.receivers.copy()
+    links[known], receivers[known] = other.forms.links, other.forms.receivers
+    forms = Forms(sample, links, receivers, other.forms.bits)
+    return optimal(Point(forms, start.uplink, start.prices, start.level), _TOLERANCE)
+
+
+def _cuts(sample: Sample) -> float:
+    """A limit on the level from each user alone on the air, and from the backhaul."""
+    gains = power_of(sample.visible(sample.candidates)).sum(1) @ sample.stations
+    rates = np.log1p((np.sqrt(gains) @ np.sqrt(sample.most)) ** 2) / LN2
+    if sample.gap:
+        return (rates / sample.slope).min()
+    links = sample.candidates
+    rates = np.minimum(rates, np.where(links, sample.backhaul, 0).max(1))
+    whole = sample.backhaul[links.any(0)].sum() / sample.slope.sum()
+    forced = sample.carried(links & (links.sum(1, keepdims=True) == 1)).min()
+    return min((rates / sample.slope).min(), whole, forced)
+
+
+def multipliers(point: Point, level: float) -> tuple[NDArray, NDArray, NDArray]:
+    """What a unit of each rate ``[K]``, limit ``[n]`` and backhaul ``[L]`` is worth.
+
+    That is in cost for least power, and otherwise in level.
+    """
+    sample, links = point.sample, point.forms.links
+    rates = point.worth * point.step.elasticity / sample.rates(point.level)
+    limits = point.prices * (point.used > 0.5) / sample.sizes[sample.sizes > 0]
+    backhaul = split(point)[1] if sample.gap else np.zeros(links.shape[1])
+    if sample.cost.any():
+        return rates, limits, backhaul
+    full = sample.carried(links) <= level * (1 + TIE)
+    if full.any():
+        rates, limits, backhaul = 0 * rates, 0 * limits, 1.0 * full
+    rising = level * sample.slope >= sample.floor * (1 - TIE)
+    unit = (rates + links @ backhaul * (not sample.gap)) @ (sample.slope * rising) or np.inf
+    return rates / unit, limits / unit, backhaul / unit

@@ -1,0 +1,195 @@
+"""From a batch of problems to its solution, with the multipliers as gradients and prices."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from ..goals.energy import LeastPower
+from ..goals.fairness import MaxMin
+from ..model.constraints import AntennaPower, InterferenceCap, TotalPower
+from ..model.goal import TOLERANCE
+from ..model.pattern import positive, sum_by_station
+from ..model.problem import Problem
+from ..model.score import Design, air_rates_of, score
+from ..model.solution import Prices, Solution
+from ..support.derivatives import eager, first_order
+from .outcome import decided, multipliers
+from .sample import sample_of
+
+_threads = cache(ThreadpoolController)
+
+
+class Found(NamedTuple):
+    """The samples' designs and multipliers, with no gradients.
+
+    Attributes:
+        rates: ``[G, K]``, what the design is for: the level times a slope, or a guarantee.
+        weighted: ``[G, K]``, true where that slope is the user's weight.
+        rising: ``[G, K]``, true where the rate grows with the level.
+        limit: ``[G]``, the goal's :attr:`Outcome.limit`.
+        share: ``[G]``, no design meets a larger share of the guarantees.
+    """
+
+    beams: Tensor
+    noise: Tensor
+    bits: Tensor
+    rates: Tensor
+    weighted: Tensor
+    rising: Tensor
+    rate_prices: Tensor
+    limit_prices: Tensor
+    backhaul_prices: Tensor
+    limit: Tensor
+    share: Tensor
+    converged: Tensor
+
+
+def supports(problem: Problem) -> bool:
+    """Whether :func:`solve` honours all that the problem states."""
+    return (
+        type(problem.goal) in (MaxMin, LeastPower)
+        and problem.streams == problem.subcarriers == 1
+        and all(type(x) in (TotalPower, AntennaPower, InterferenceCap) for x in problem.constraints)
+    )
+
+
+@eager
+def solve(problem: Problem, candidates: Tensor, gap_db: float | None = None) -> Solution:
+    """The best design found on the ``candidates`` ``[G, K, L]`` of a flattened problem.
+
+    Only ``value`` has gradients, which hold the clusters fixed. With a quantiser's ``gap_db``, the
+    BSs are sent compressed signals, and the proofs are about such designs.
+    """
+    if not supports(problem):
+        raise ValueError(
+            "duality solves MaxMin and LeastPower with one stream, one carrier and the built-in "
+            f"constraints, got {problem}; use Auto"
+        )
+    allowed = candidates.numpy(force=True) > 0
+    # NumPy's and SciPy's threads would fight over these small matrices.
+    with np.errstate(all="ignore"), _threads().limit(limits=1, user_api="blas"):
+        samples = [_found(problem, index, each, gap_db) for index, each in enumerate(allowed)]
+    columns = zip(*samples, strict=True)
+    found = Found(*(torch.as_tensor(np.array(x), device=problem.channel.device) for x in columns))
+    links = sum_by_station((found.beams != 0).double(), problem.antennas) > 0
+    shares = links.double() * (gap_db is None)
+    design = Design(
+        found.beams[:, None, :, None], found.noise[:, None], shares[:, None], found.bits
+    )
+    with torch.no_grad():
+        solution = score(problem, design)
+        value, bound = solution.value, _bound(problem, found, solution.value, gap_db)
+        least = isinstance(problem.goal, LeastPower)
+        factor = -solution.feasible.double() if least else _per_level(problem, found)
+    if torch.is_grad_enabled() and _differentiable(problem):
+        tangent = first_order(_tangent(problem, found, design, factor))
+        value = value + (tangent - tangent.detach()).to(value.dtype)
+    return replace(
+        solution,
+        value=value,
+        bound=bound,
+        impossible=(found.share < 1 - TOLERANCE) & ~solution.feasible,
+        converged=found.converged,
+        prices=_prices(problem, found, factor),
+    )
+
+
+def _found(problem: Problem, index: int, candidates: np.ndarray, gap_db: float | None) -> tuple:
+    """One sample's fields of :class:`Found`."""
+    goal, share = decided(partial(sample_of, problem, index, candidates, gap_db))
+    chosen = goal if goal.met or share is None else share
+    sample, point, (users, stations) = chosen.sample, chosen.point, candidates.shape
+    beams = np.zeros((users, len(sample.usable)), complex)
+    noise, (bits, backhaul) = np.zeros(len(sample.usable)), np.zeros((2, stations))
+    (rates, prices), rising = np.zeros((2, users)), np.zeros(users, bool)
+    limits = np.zeros(len(sample.sizes))
+    if point is not None:
+        beams[sample.users] = point.beams * np.sqrt(point.design[0])[:, None]
+        sent = point.design[0] @ point.sent
+        noise = point.forms.distortion * sent
+        bits += (point.forms.bits * (noise > 0)) @ sample.stations
+        rates[sample.users] = sample.rates(chosen.level)
+        rising[sample.users] = rates[sample.users] > sample.floor
+        prices[sample.users], limits[sample.sizes > 0], backhaul = multipliers(point, chosen.level)
+    most = np.inf if share is None else share.limit
+    if problem.guarantees is not None:
+        most = (
+            0
+            if np.delete(problem.guarantees[index].numpy(force=True), sample.users).any()
+            else (most if share is not None and share.point is not None else np.inf)
+        )
+    weighted = np.full(users, chosen is goal and not sample.cost.any())
+    figures = float(goal.limit), float(most), bool(chosen.converged)
+    return beams, noise, bits, rates, weighted, rising, prices, limits, backhaul, *figures
+
+
+def _differentiable(problem: Problem) -> bool:
+    owners = problem, problem.goal, *problem.constraints
+    values = [x for each in owners for x in vars(each).values()] + list(problem.goal.parameters())
+    return any(isinstance(x, Tensor) and x.requires_grad for x in values)
+
+
+def _per_level(problem: Problem, found: Found) -> Tensor:
+    """The slope ``[G]`` of max-min's value in the level."""
+    weights = problem.weights.double()
+    slopes = (
+        weights if problem.guarantees is None else weights.where(found.weighted, problem.guarantees)
+    )
+    return problem.goal.value(problem, slopes * (found.rates > 0), found.bits, found.bits)
+
+
+def _bound(problem: Problem, found: Found, value: Tensor, gap_db: float | None) -> Tensor | None:
+    if problem.channel.shape[-2] > 1:
+        return None
+    if not isinstance(problem.goal, LeastPower):
+        reached = ((found.rates > 0) | (problem.weights == 0)).all(-1)
+        return (found.limit * reached).to(value).maximum(value)
+    assert problem.guarantees is not None
+    costs, rate = problem.goal.costs(problem), problem.guarantees.sum(-1)
+    least = (rate > 0) * costs.active.min() + (gap_db is None) * rate * costs.per_bit.min()
+    return (problem.goal.fixed.to(least) + least + found.limit).to(value).minimum(value)
+
+
+def _prices(problem: Problem, found: Found, factor: Tensor) -> Prices:
+    """A limit of zero has no finite slope: an amplitude grows as the root of a power."""
+    sizes = [problem.power, *(each.limit for each in problem.constraints)]
+    parts = found.limit_prices.split([size[0].numel() for size in sizes], -1)
+
+    def priced(values: Tensor, size: Tensor) -> Tensor:
+        values = values.where(size.reshape(values.shape) > 0, torch.inf) * factor[:, None]
+        return values.where(factor[:, None] != 0, 0).view(size.shape).to(problem.power.dtype)
+
+    power, *others = map(priced, parts, sizes)
+    return Prices(power, (found.backhaul_prices * factor[:, None]).to(power), tuple(others))
+
+
+def _tangent(problem: Problem, found: Found, design: Design, factor: Tensor) -> Tensor:
+    """The Lagrangian ``[G]``. At the optimum, it has the value's slope in every input."""
+    beams = design.beams.detach()
+    nulls = [x for x in problem.constraints if isinstance(x, InterferenceCap) and not x.limit.all()]
+    beams.requires_grad_(any(each.channel.requires_grad for each in nulls))
+    design = replace(design, beams=beams)
+    guarantees = 0 * found.rates if problem.guarantees is None else problem.guarantees.double()
+    source = problem.weights.double().where(found.weighted & found.rising, guarantees)
+    rates = found.rates * source / positive(source.detach())
+    power = design.power(problem.antennas)[:, 0]
+    load = (design.shares[:, 0] * rates[..., None]).sum(1) + design.bits
+    spare = [problem.power - power]
+    spare += [x.bounds() - x.usage(beams[:, :, :, 0], design.noise) for x in problem.constraints]
+    slack = (found.rate_prices * (air_rates_of(problem, design)[:, 0] - rates)).sum(-1)
+    slack = slack + (found.limit_prices * torch.cat(spare, -1)).sum(-1)
+    slack = slack + (found.backhaul_prices * (problem.backhaul.nan_to_num(posinf=0) - load)).sum(-1)
+    total = (factor != 0) * problem.goal.value(problem, rates, power, load) + factor * slack
+    if not beams.requires_grad:
+        return total
+    # The nulls' multipliers cancel what is left of the slope in the beams.
+    slope = torch.autograd.grad(total.sum(), beams, retain_graph=True)[0][:, 0].mT
+    rows = torch.cat([x.rows() * (x.limit == 0)[:, None, None, None] for x in nulls], -2)
+    rows = rows * (found.beams != 0)[:, :, None]
+    prices = torch.linalg.pinv(rows.detach().mH, rtol=1e-9) @ slope
+    return total - (prices.conj() * (rows @ found.beams[..., None])).real.sum((1, 2, 3))

@@ -1,0 +1,228 @@
+"""The dual uplink: the beams' directions, and the powers that balance the users' SINRs.
+
+Each user's SINR and each limit is a quadratic form A_j in the beams, with the multiplier λ_k or
+q_i. The direction v_k is (cost + Σ_j multiplier_j A_j)⁻¹ h_kᴴ on k's cluster, with h_k v_k = 1, so
+a downlink power is the one that its user receives.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from .sample import Sample
+
+LN2 = math.log(2)
+#: The uplink aims this far below the rates, so that rounding cannot undo its proofs.
+SLACK = 1e-8
+#: No power falls further below the largest, so that every logarithm stays finite.
+TINY = 1e-100
+_BALANCING_STEPS = 40
+
+
+def power_of(values: NDArray) -> NDArray:
+    """The squared magnitude."""
+    return values.real**2 + values.imag**2
+
+
+class Forms:
+    """The forms A_j on these ``links`` ``[K, L]``, ``receivers`` ``[K, N]`` and ``bits`` ``[M]``.
+
+    A_j is diag(``loading``_j), plus rᴴ r for each of its ``rows`` r. The users' come first.
+    """
+
+    def __init__(self, sample: Sample, links: NDArray, receivers: NDArray, bits: NDArray) -> None:
+        self.sample, self.links, self.receivers, self.bits = sample, links, receivers, bits
+        self.users = users = len(links)
+        self.rows = np.vstack([(receivers.conj()[:, None] @ sample.channel)[:, 0], sample.caps])
+        base = np.vstack([sample.error, sample.limits])
+        self.diagonals = base + self.by_form(power_of(self.rows).T).T
+        self.distortion = sample.gap / np.expm1(LN2 * bits)
+        self.loading = base + self.distortion * self.diagonals
+        self.cost = (sample.stations @ sample.cost) * (1 + self.distortion)
+
+        mask = sample.antennas(links)
+        mask = mask[:1] if (mask == mask[0]).all() else mask  # Then one matrix serves all users.
+        self.columns = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
+        self.live = np.take_along_axis(mask, self.columns, 1)
+        self.identity = np.eye(self.columns.shape[1])
+        entries = self.columns[:, :, None] * mask.shape[1] + self.columns[:, None]
+        self.entries = np.where(self.live[:, :, None] & self.live[:, None], entries, -1)
+        self.places = np.arange(users)[:, None], self.columns
+        self.wanted = self.rows[self.places].conj() * self.live
+        nulls = sample.nulls[:, self.columns].swapaxes(0, 1) * self.live[:, None]
+        self.barred = np.linalg.pinv(nulls, 1e-9) @ nulls if nulls.size else None
+
+    def by_form(self, values: NDArray) -> NDArray:
+        """Add up the last axis, of one entry for each row, to one for each form."""
+        return np.hstack([values[:, : self.users], values[:, self.users :] @ self.sample.members])
+
+    def by_row(self, multipliers: NDArray) -> NDArray:
+        """Give each row its form's entry on the first axis."""
+        users = self.users
+        return np.concatenate([multipliers[:users], self.sample.members @ multipliers[users:]])
+
+    def solve(self, covariance: NDArray, sides: NDArray) -> NDArray:
+        """Σ⁻¹ ``sides`` ``[K, m, J]`` on each user's cluster, within the nulls."""
+        blocks = np.append(covariance, 0)[self.entries]
+        diagonal = np.einsum("kii->ki", blocks)
+        diagonal *= 1 + 1e-15  # A price that is lost in rounding must not leave Σ singular.
+        if self.barred is not None:
+            free = self.identity - self.barred
+            scale = diagonal.real.max(1)[:, None, None]
+            blocks, sides = free @ blocks @ free + scale * self.barred, free @ sides
+        np.einsum("kii->ki", blocks)[...] += ~self.live
+        if len(blocks) > 1:
+            found = np.linalg.solve(blocks, sides)
+        else:
+            found = np.linalg.solve(blocks[0], np.hstack(list(sides)))
+            found = found.reshape(-1, *sides.shape[::2]).swapaxes(0, 1)
+        return found if self.barred is None else free @ found * self.live[..., None]
+
+
+class Balance:
+    """A Newton step on p_k = γ_k(t) I_k and Σ_k ``prices``_k p_k = 1, in log p and log t.
+
+    I = ``gains`` p + ``noise``. The equations are convex in the logarithms, so the steps converge
+    from any start. Where the level t is ``held`` at an end of its range, the second one gives way.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        gains: NDArray,
+        noise: NDArray | float,
+        prices: NDArray,
+        powers: NDArray,
+        level: float,
+        slack: float = 0,
+    ) -> None:
+        users, spent = len(powers), prices @ powers
+        self.interference = gains @ powers + noise
+        nats = LN2 * (1 - slack) * sample.rates(level)
+        self.elasticity = nats / -np.expm1(-nats)  # Of γ in the rate.
+        self.rising = level * sample.slope >= sample.floor * (1 - 1e-12)
+        matrix = np.zeros((users + 1, users + 1), order="F")
+        matrix[:-1, :-1] = gains * powers / -self.interference[:, None]
+        np.einsum("ii->i", matrix)[:-1] += 1
+        matrix[:-1, -1], matrix[-1, :-1] = -self.elasticity * self.rising, prices * powers / spent
+        self.factors = dgetrf(matrix, overwrite_a=True)[:2]
+
+        sides = np.zeros((users + 1, 2))
+        sides[:-1, 0] = nats + np.log(-np.expm1(-nats) * self.interference / powers)
+        sides[-1] = -math.log(spent), 1
+        step, self.spending = dgetrs(*self.factors, sides)[0].T
+        rise = min(max(step[-1], math.log(sample.bottom / level)), math.log(sample.top / level), 1)
+        self.held = rise != step[-1]
+        step = self.holding(step, rise).clip(-30, 30)
+        self.residual = max(
+            abs(sides[:-1, 0]).max(), abs(rise), 0 if self.held else abs(sides[-1, 0])
+        )
+        powers = powers * np.exp(np.nan_to_num(step[:-1]))
+        self.powers = np.maximum(powers, TINY * powers.max()) / max(prices @ powers, 1)
+        self.level = level * math.exp(step[-1]) if rise > -30 else level * math.exp(-30)
+        self.level = min(self.level, sample.top)
+
+    def holding(self, steps: NDArray, rise: float = 0) -> NDArray:
+        """The steps, with the spending changed so that a level that is held moves by ``rise``."""
+        if not self.held:
+            return steps
+        change = (rise - steps[-1]) / max(self.spending[-1], TINY)
+        steps = steps + np.multiply.outer(self.spending, change)
+        steps[-1] = rise
+        return steps
+
+
+class Point:
+    """The best directions for the multipliers, and a step on λ from there.
+
+    Attributes:
+        beams: ``[K, M]``, the directions.
+        table: ``[K, K + n]``, v_kᴴ A_j v_k, without a user's own signal.
+        sinr: ``[K]``, the uplink's before the step.
+        uplink: λ after the step, and ``level`` is t after it.
+    """
+
+    #: The exponent of each price's last simple step, with the sign of its direction.
+    pace: NDArray | float = 0.0
+
+    def __init__(self, forms: Forms, uplink: NDArray, prices: NDArray, level: float) -> None:
+        self.forms, self.sample, self.prices = forms, forms.sample, prices
+        self.multipliers, users = np.concatenate([uplink, prices]), forms.users
+        self.covariance = (forms.rows.conj().T * forms.by_row(self.multipliers)) @ forms.rows
+        np.einsum("ii->i", self.covariance)[...] += forms.cost + self.multipliers @ forms.loading
+        packed = forms.solve(self.covariance, forms.wanted[..., None])[..., 0]
+        self.packed = packed / (forms.wanted.conj() * packed).sum(1, keepdims=True)
+        self.beams = np.zeros((users, len(forms.cost)), complex)
+        self.beams[forms.places] = self.packed
+        self.arrivals, self.sent = self.beams @ forms.rows.T, power_of(self.beams)
+        heard = power_of(self.arrivals)
+        np.fill_diagonal(heard, 0)
+        self.table = forms.by_form(heard) + self.sent @ forms.loading.T
+        self.usage = self.table[:, users:]
+        self.noise = self.sent @ forms.cost + self.usage @ prices
+        # An uplink that needs more than the price of all that the BSs can send proves failure.
+        self.budget = prices.sum() + 2 * self.sample.cost @ self.sample.most
+        gains, each = self.table[:, :users], np.full(users, 1 / self.budget)
+        self.step = Balance(self.sample, gains, self.noise, each, uplink, level, SLACK)
+        self.sinr = uplink / self.step.interference
+        self.uplink, self.level = self.step.powers, self.step.level
+
+    @cached_property
+    def downlink(self) -> NDArray:
+        """The downlink's powers ``[K]``: the same equations, transposed, at the same price."""
+        last = np.append(0 * self.uplink, -1)
+        powers = abs(dgetrs(*self.step.factors, last, trans=1)[0][:-1]) / self.step.interference
+        powers = np.maximum(powers, TINY * powers.max())
+        return powers * (self.uplink.sum() / (self.noise @ powers))
+
+    @cached_property
+    def used(self) -> NDArray:
+        """The share of each limit that they take, ``[n]``."""
+        return self.downlink @ self.usage
+
+    @cached_property
+    def worth(self) -> NDArray:
+        """The price of each user's log SINR, ``[K]``."""
+        return self.downlink * self.step.interference
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The price of log t."""
+        return self.worth @ (self.step.elasticity * self.step.rising)
+
+    @property
+    def failed(self) -> bool:
+        """Whether the level is too low for the guarantees."""
+        sample = self.sample
+        if sample.cost.any():
+            return self.level < 1 - 1e-12
+        return sample.floor.any() and self.step.held and self.level <= sample.bottom * (1 + 1e-12)
+
+    def balanced(self, tolerance: float) -> "Point":
+        """The point at which λ has converged for these prices."""
+        point = self
+        for _ in range(_BALANCING_STEPS):
+            if point.step.residual <= tolerance:
+                break
+            last, point = point, Point(point.forms, point.uplink, point.prices, point.level)
+            if last.step.residual <= point.step.residual < 1e-4:  # Only rounding is left.
+                break
+        return point
+
+    @cached_property
+    def design(self) -> tuple[NDArray, NDArray]:
+        """The best powers ``[K]`` for these directions within every limit, and their rates."""
+        gains, powers, level = self.table[:, : len(self.uplink)].T, self.downlink, self.level
+        residual = 0.0
+        for _ in range(_BALANCING_STEPS):
+            if residual < 1e-2:
+                fullest = self.usage[:, (powers @ self.usage).argmax()]
+            step = Balance(self.sample, gains, 1.0, fullest, powers, level)
+            powers, level, residual = step.powers, step.level, step.residual
+            if residual < 1e-6 and (powers @ self.usage).max() < 1 + 1e-10:
+                break
+        powers = powers / max((powers @ self.usage).max(), 1)
+        return powers, np.log1p(powers / (gains @ powers + 1)) / LN2
