@@ -6,7 +6,8 @@ A flag's default is ``None`` where it matters whether the user gave it.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from .console import warn as warn
 
 if TYPE_CHECKING:
     from ..config.specs import Spec
+    from ..support.storage import Folder
 
 Numbers = float | list[float]
 
@@ -197,32 +199,19 @@ def backhaul_mbps(options: Namespace) -> Numbers:
     return math.inf if limits is None else checked("default_backhaul_mbps", limits, Numbers)
 
 
-def check_output(options: Namespace, results: Iterable[str]) -> None:
-    """Refuse an ``--out`` that holds any of the names ``results``, unless ``--overwrite``."""
-    if options.out is None:
-        return
-    folder = Path(options.out).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"out: expected a folder, but {folder} is a file")
-    held = [name for name in results if (folder / name).exists()]
-    if held and not options.overwrite:
-        raise ValueError(
-            f"{folder} already holds results ({', '.join(held)}): "
-            "choose another --out, or add --overwrite"
-        )
+@contextmanager
+def output(options: Namespace, stem: str, results: Sequence[str]) -> Iterator[Folder]:
+    """``--out``, or without it a new ``runs/<stem>-001``, which goes again if it stays empty."""
+    from ..support.storage import Folder, fresh_folder
 
-
-def output_folder(options: Namespace, stem: str) -> Path:
-    """Make ``--out`` if need be, or without it a new ``runs/<stem>-001``, and return it."""
-    from ..support.storage import fresh_folder
-
-    if options.out is None:
-        if options.get("overwrite"):
-            warn("--overwrite has no effect without --out, as the run gets a new folder")
-        return fresh_folder("runs", stem)
-    folder = Path(options.out).expanduser()
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
+    if options.out is None and options.overwrite:
+        warn("--overwrite has no effect without --out, as the run gets a new folder")
+    folder = Folder(Path(options.out or fresh_folder("runs", stem)), results, options.overwrite)
+    try:
+        yield folder
+    finally:
+        if options.out is None and not any(folder.path.iterdir()):
+            folder.path.rmdir()
 
 
 def config_text(options: Namespace, **resolved: Any) -> str:

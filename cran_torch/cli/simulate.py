@@ -29,10 +29,10 @@ def run(options: Namespace) -> None:
     from ..report import comparison, plots
     from ..report.comparison_board import log_comparison
     from ..simulation import Settings, compare, stored
-    from ..simulation.folder import SHARDS, claimed, publishing
+    from ..simulation.folder import SHARDS, claimed
     from ..simulation.runner import every_pair, pool_size
     from ..simulation.shard import pack
-    from ..support.storage import save_text
+    from ..support.storage import Folder, save_text
 
     settings = Settings(**comparing.settings(options))
     pool_size(options.workers, options.scheduler)
@@ -43,22 +43,21 @@ def run(options: Namespace) -> None:
     resolved = {"seed": seeds[0], "drops": len(seeds)} if options.channels is None else {}
     config = comparing.config_text(options, entries, **resolved)
     key = digest([list(cases), [job.key for job in pack(every_pair(cases, drops, settings))]])
-    folder = Path(options.out or f"runs/simulate-{key[:8]}").expanduser()
+    folder = Folder(Path(options.out or f"runs/simulate-{key[:8]}"), RESULTS, options.overwrite)
     where = {"workers": options.workers, "scheduler": options.scheduler}
 
-    with claimed(folder, key, RESULTS, options.overwrite, shared.warn):
-        results = compare(cases, drops, settings, folder / SHARDS, **where)
+    with claimed(folder, key, shared.warn) as stage:
+        results = compare(cases, drops, settings, folder.path / SHARDS, **where)
         comparing.say_truth(next(iter(results.values())), [settings])
         print(f"Users' {settings.count} rates; slots: {settings.slots}, drops: {len(drops)}")
         print(comparison.table(results), flush=True)
-        with publishing(folder, key, RESULTS) as stage:
-            stored.save_results(stage, results, seeds, load(config))
-            save_text(stage / "config.yaml", config)
-            plots.save(comparison.rate_figure(results), stage / "rate_cdf.png")
-            plots.save(comparison.utility_figure(results), stage / "log_utility.png")
-            log_comparison(stage / "tensorboard", results, config)
+        stored.save_results(stage, results, seeds, load(config))
+        save_text(stage / "config.yaml", config)
+        plots.save(comparison.rate_figure(results), stage / "rate_cdf.png")
+        plots.save(comparison.utility_figure(results), stage / "log_utility.png")
+        log_comparison(stage / "tensorboard", results, config)
     comparing.say_advice(cases, drops[0], settings)
-    print(f"Results are in {folder}")
+    print(f"Results are in {folder.path}")
 
 
 def _drops(options: Namespace, cases: int, settings: Settings) -> dict[int, Any]:

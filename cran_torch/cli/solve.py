@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -50,7 +49,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     """Check everything, solve, and only then put the results in place."""
-    shared.check_output(options, RESULTS)
     resolved: dict[str, Any] = {}
     if options.channels is None:
         resolved |= {"seed": options.seed or 0, "slot": options.slot or 0}
@@ -66,7 +64,6 @@ def run(options: Namespace) -> None:
 
     from ..iteration.starts import random_start
     from ..support.checks import whole_number
-    from ..support.storage import staged
     from . import advice, outcome, timing
 
     resolved["backhaul_mbps"] = shared.backhaul_mbps(options)
@@ -84,23 +81,12 @@ def run(options: Namespace) -> None:
         start = random_start(problem, whole_number("start_seed", options.start_seed, 0))
     config = shared.config_text(options, **resolved)
 
-    folder = shared.output_folder(options, "solve")
-    try:
-        with staged(folder, replaces=RESULTS) as stage:
-            design, seconds = timing.timed_solve(scheme, problem, start, options.tensorboard)
-            result = outcome.Outcome(scheme, drop, problem, truth, design, seconds)
-            result.save(stage, config, mat=options.mat, tensorboard=options.tensorboard)
-            # Another run may have finished in this folder meanwhile.
-            shared.check_output(options, RESULTS)
-    except BaseException as error:
-        if isinstance(error, OSError) and error.filename is None:
-            error.filename = str(folder)
-        if options.out is None:
-            with suppress(OSError):
-                folder.rmdir()
-        raise
+    with shared.output(options, "solve", RESULTS) as folder, folder.staged() as stage:
+        design, seconds = timing.timed_solve(scheme, problem, start, options.tensorboard)
+        result = outcome.Outcome(scheme, drop, problem, truth, design, seconds)
+        result.save(stage, config, mat=options.mat, tensorboard=options.tensorboard)
     print(result.table())
-    print(f"Results are in {folder}", flush=True)
+    print(f"Results are in {folder.path}", flush=True)
     advice.advise(scheme, problem, design)
 
 

@@ -67,10 +67,10 @@ def run(options: Namespace) -> None:
     from ..report.curves import FILES, save_curves
     from ..simulation import run_shards
     from ..simulation.curves import measure
-    from ..simulation.folder import SHARDS, claimed, publishing
+    from ..simulation.folder import SHARDS, claimed
     from ..simulation.runner import pool_size
     from ..simulation.shard import pack
-    from ..support.storage import save_text
+    from ..support.storage import Folder, save_text
 
     pool_size(options.workers, options.scheduler)
     metric, unit = measure(options.metric, options.unit)
@@ -80,19 +80,18 @@ def run(options: Namespace) -> None:
     pairs = zip(shards, pack(shards), strict=True)
     parts = [digest([metric, unit, shard.name, job.key])[:16] for shard, job in pairs]
     key, results = digest(parts), (*FILES, "config.yaml")
-    folder = Path(options.out or f"runs/sweep-{key[:8]}").expanduser()
-    kept = _COMMON_SHARDS if options.out is None else folder / SHARDS
+    folder = Folder(Path(options.out or f"runs/sweep-{key[:8]}"), results, options.overwrite)
+    kept = _COMMON_SHARDS if options.out is None else folder.path / SHARDS
 
-    with claimed(folder, key, results, options.overwrite, shared.warn, parts):
+    with claimed(folder, key, shared.warn, parts) as stage:
         runs = run_shards(shards, kept, workers=options.workers, scheduler=options.scheduler)
         curves = plan.curves(runs, metric, unit)
         comparing.say_truth(runs, [point.settings for point in plan.points])
         print(curves, flush=True)
-        with publishing(folder, key, results, parts) as stage:
-            save_curves(curves, stage)
-            save_text(stage / "config.yaml", config)
+        save_curves(curves, stage)
+        save_text(stage / "config.yaml", config)
     comparing.say_advice(last.cases, last.drops[0], last.settings)
-    print(f"Results are in {folder}")
+    print(f"Results are in {folder.path}")
 
 
 def _over(options: Namespace) -> tuple[str, list[Any]]:

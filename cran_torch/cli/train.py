@@ -18,6 +18,7 @@ from .console import command_line
 
 if TYPE_CHECKING:
     from ..learning import Drops, Learner
+    from ..support.storage import Folder
 
 _Names = list[str] | None
 # Flags with a default of None leave it to the library.
@@ -103,30 +104,27 @@ def run(options: Namespace) -> int:
     with _without_lightnings_notes():
         make = training.prepare(learner, drops, options.resume, _trainer(options.trainer))
         # In DDP each process runs this command, and only the first one touches the folder.
-        if not (trainer := make(Path("runs"))).is_global_zero:
-            training.fit(trainer, learner, drops, Path("runs"), options.resume)
+        if not (trainer := make()).is_global_zero:
+            training.fit(trainer, learner, drops, training.NOWHERE, options.resume)
             return 0
-        _check_output(options)
-        folder = shared.output_folder(options, "train")
-        print(f"{drops.describe()}. Learning {', '.join(parts(learner))}.")
-        print(
-            f"Watch it with: {command_line(['tensorboard', '--logdir', str(folder)])}", flush=True
-        )
-        try:
-            summary = training.fit(make(folder), learner, drops, folder, options.resume, config)
-        except BaseException as error:
-            if options.out is None and not any(folder.iterdir()):
-                folder.rmdir()
-            if command := _resume_command(folder):
-                print(f"\nTo go on from the last checkpoint: {command}", flush=True)
-            if not isinstance(error, job.Terminated):
-                raise
-            print("cran: terminated", file=sys.stderr)
-            return job.TERMINATED
+        with shared.output(options, "train", training.RESULTS) as folder:
+            _check_output(options, folder)
+            watch = command_line(["tensorboard", "--logdir", str(folder.path)])
+            print(f"{drops.describe()}. Learning {', '.join(parts(learner))}.")
+            print(f"Watch it with: {watch}", flush=True)
+            try:
+                summary = training.fit(make(folder), learner, drops, folder, options.resume, config)
+            except BaseException as error:
+                if command := _resume_command(folder.path):
+                    print(f"\nTo go on from the last checkpoint: {command}", flush=True)
+                if not isinstance(error, job.Terminated):
+                    raise
+                print("cran: terminated", file=sys.stderr)
+                return job.TERMINATED
     if summary["scheme"] is not None:
         learned = {"scheme": summary["scheme"], "backhaul_mbps": drops.backhaul_mbps}
-        save_text(folder / "learned.yaml", dump_config(learned))
-    report(summary, learner, folder)
+        save_text(folder.path / "learned.yaml", dump_config(learned))
+    report(summary, learner, folder.path)
     return 0
 
 
@@ -208,19 +206,19 @@ def _trainer(given: Any) -> dict[str, Any]:
     return settings
 
 
-def _check_output(options: Namespace) -> None:
+def _check_output(options: Namespace, folder: Folder) -> None:
     """Refuse an ``--out`` in which this run would throw work away unasked, or its own start."""
-    from ..learning.folder import RESULTS, goes_on_in
+    from ..learning.folder import goes_on_in
 
-    if options.out is None or goes_on_in(folder := Path(options.out).expanduser(), options.resume):
+    if goes_on_in(folder.path, options.resume):
         return
-    if not options.overwrite and (command := _resume_command(folder)):
+    if not options.overwrite and (command := _resume_command(folder.path)):
         raise ValueError(
-            f"{folder} holds a training that did not finish. Choose another --out, or go on with "
-            f"it: {command}"
+            f"{folder.path} holds a training that did not finish. Choose another --out, or go on "
+            f"with it: {command}"
         )
-    shared.check_output(options, RESULTS)
-    replaced = [(folder / name).resolve() for name in RESULTS]
+    folder.check()
+    replaced = [(folder.path / name).resolve() for name in folder.names]
     for name in ("checkpoint", "resume"):
         if options[name] is not None and Path(options[name]).expanduser().resolve() in replaced:
             raise ValueError(f"--overwrite would remove the file of --{name}: choose another --out")

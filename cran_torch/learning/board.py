@@ -24,9 +24,9 @@ from torch.utils.tensorboard.summary import hparams
 
 from ..report import plots
 from ..report.board import add_figure, add_verbatim, open_writer
+from ..support.storage import Folder
 from . import pictures
 from .checkpoint import with_values
-from .folder import place
 from .objectives import FIGURES, Evaluation
 
 # TensorBoard opens on the section that sorts first.
@@ -39,13 +39,13 @@ _MOST_CURVES, _MOST_ENTRIES = 4, 256
 class Logs(TensorBoardLogger):
     """The logger of a training's folder. It follows the training to wherever that writes."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="tensorboard", version="", default_hp_metric=False)
+    def __init__(self, folder: Folder) -> None:
+        super().__init__(folder.path, name="tensorboard", version="", default_hp_metric=False)
         self.folder = folder
 
     @property
     def log_dir(self) -> str:
-        return str(place(self.folder) / self.name)
+        return str(self.folder.place / self.name)
 
     @property
     def experiment(self) -> Any:

@@ -23,11 +23,13 @@ from . import job
 from .board import Board, Logs, by_figure
 from .checkpoint import read_checkpoint, with_values
 from .data import Drops
-from .folder import BEST, LAST, Checkpoints, goes_on_in, held, place, room
+from .folder import BEST, LAST, RESULTS, Checkpoints, room
 from .learner import Learner
 from .objectives import FIGURES
 
 SUMMARY_VERSION = 1
+#: The folder of a trainer that writes nothing.
+NOWHERE = storage.Folder(Path(), ())
 
 _EPOCHS = 4
 _DEFAULTS = {
@@ -69,19 +71,14 @@ def train(
     Raises:
         SystemExit: After SIGTERM, with status 143. ``last.ckpt`` then has the latest step.
     """
-    folder = Path(out).expanduser()
-    built = prepare(learner, drops, resume, trainer)(folder)
-    if built.is_global_zero and held(folder) and not goes_on_in(folder, resume):
-        raise ValueError(
-            f"{folder} already holds results ({', '.join(held(folder))}): choose another folder, "
-            "or resume from its last.ckpt"
-        )
-    return fit(built, learner, drops, folder, resume)
+    remedy = "choose another folder, or resume from its last.ckpt"
+    folder = storage.Folder(Path(out), RESULTS, remedy=remedy)
+    return fit(prepare(learner, drops, resume, trainer)(folder), learner, drops, folder, resume)
 
 
 def prepare(
     learner: Learner, drops: Drops, resume: storage.StrPath | None, options: dict[str, Any]
-) -> Callable[[Path], Trainer]:
+) -> Callable[..., Trainer]:
     """Check all that can be checked before anything is written. Returns the trainer's maker."""
     learner.check(drops)
     drops.served = 0
@@ -95,7 +92,7 @@ def prepare(
     if not {"max_epochs", "max_steps", "max_time"} & set(options):
         options["max_epochs"] = _EPOCHS
     options.setdefault("max_epochs", -1)
-    learner.check_precision(_trainer(options, Path()).precision)
+    learner.check_precision(_trainer(options).precision)
     return partial(_trainer, options)
 
 
@@ -103,7 +100,7 @@ def fit(
     trainer: Trainer,
     learner: Learner,
     drops: Drops,
-    folder: Path,
+    folder: storage.Folder,
     resume: storage.StrPath | None,
     config: str | None = None,
 ) -> dict[str, Any]:
@@ -113,27 +110,27 @@ def fit(
     with (
         _without_remarks(),
         _callback(trainer, job.Termination).watching(),
-        room(folder, goes_on_in(folder, resume)) if first else nullcontext(),
+        room(folder, resume) if first else nullcontext(),
     ):
         if first and config is not None:
-            storage.save_text(place(folder) / "config.yaml", config)
+            storage.save_text(folder.place / "config.yaml", config)
         try:
             trainer.fit(learner, datamodule=drops, ckpt_path=start, weights_only=True)
         except MisconfigurationException as error:
             raise ValueError(f"trainer: {error}") from error
-    return json.loads((folder / "summary.json").read_text()) if first else {}
+    return json.loads((folder.path / "summary.json").read_text()) if first else {}
 
 
-def _trainer(options: dict[str, Any], folder: Path) -> Trainer:
+def _trainer(options: dict[str, Any], folder: storage.Folder = NOWHERE) -> Trainer:
     """Lightning's trainer, with our callbacks, logs and plugins beside the user's."""
-    settings = {"logger": True, "default_root_dir": folder, **options}
+    settings = {"logger": True, "default_root_dir": folder.path, **options}
     callbacks = [
         *_listed(settings.pop("callbacks", None)),
-        _Finish(folder),
-        job.Termination(folder),
+        _Finish(folder.path),
+        job.Termination(folder.path),
     ]
     if settings.get("enable_checkpointing", True):
-        shared: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
+        shared: dict[str, Any] = {"dirpath": folder.path, "enable_version_counter": False}
         callbacks += [
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
             ModelCheckpoint(filename="best", monitor="validation/objective", mode="max", **shared),

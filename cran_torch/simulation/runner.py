@@ -15,7 +15,6 @@ from ..support import storage
 from ..support.checks import whole_number
 from ..support.errors import SolverError
 from .cluster import run_on_cluster
-from .folder import saving
 from .pool import run_here, run_in_pool
 from .result import Simulation, from_arrays
 from .shard import Case, Failure, Job, Shard, check_grid, pack
@@ -155,15 +154,13 @@ def _path(folder: Path, job: Job) -> Path:
 
 def _save(folder: Path, job: Job, outcome: dict[str, np.ndarray] | Failure) -> None:
     path, config = _path(folder, job), json.dumps(job.config)
-    with saving(folder):
-        if isinstance(outcome, Failure):
-            storage.save_text(
-                path.with_suffix(".log"), f"{outcome.reason}\n{outcome.details}{config}\n"
-            )
-            return
+    log = path.with_suffix(".log")
+    if isinstance(outcome, Failure):
+        storage.save_text(log, f"{outcome.reason}\n{outcome.details}{config}\n")
+    else:
         header = {"format_version": FORMAT_VERSION, "key": job.key, "config": config}
         storage.save_npz(path, header | outcome)
-        path.with_suffix(".log").unlink(missing_ok=True)
+        log.unlink(missing_ok=True)
 
 
 def _load(folder: Path, job: Job) -> Simulation | None:

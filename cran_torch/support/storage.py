@@ -5,8 +5,9 @@ import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,6 +15,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 StrPath = str | os.PathLike[str]
+
+#: Matches what a killed run was writing.
+PARTIAL = ".*.partial"
 
 
 @contextmanager
@@ -33,44 +37,80 @@ def atomic(path: StrPath) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-@contextmanager
-def staged(folder: StrPath, replaces: Iterable[str] = ()) -> Iterator[Path]:
-    """A scratch folder whose entries move into ``folder`` once the block has ended without error.
+@dataclass
+class Folder:
+    """A run's folder. Results gather in a hidden stage, and then replace the earlier ones at once.
 
-    Args:
-        folder: Where the entries go. It must exist.
-        replaces: Names of earlier entries that go even if nothing new takes their place.
+    Attributes:
+        path: Where it is.
+        names: All the results that such a run can write.
+        overwrite: Whether another run's may go.
+        remedy: What to do if they may not.
     """
-    new = _partial(Path(folder))
-    try:
-        with shown_as(folder, new):
-            new.mkdir()
-            yield new
-            move_in(new, Path(folder), replaces)
-    finally:
-        shutil.rmtree(new, ignore_errors=True)
 
+    path: Path
+    names: Sequence[str]
+    overwrite: bool = False
+    remedy: str = "choose another --out, or add --overwrite"
 
-def move_in(new: Path, folder: Path, replaces: Iterable[str] = ()) -> None:
-    """Move all entries of ``new`` into ``folder`` and remove it, or else leave both as they are."""
-    # Not hidden, so that a kill among the renames leaves the earlier results in plain sight.
-    old = folder / f"earlier-{uuid.uuid4().hex[:8]}"
-    names = sorted(entry.name for entry in new.iterdir())
-    earlier = [name for name in {*names, *replaces} if os.path.lexists(folder / name)]
-    moves = [(folder / name, old / name) for name in earlier]
-    moves += [(new / name, folder / name) for name in names]
-    old.mkdir()
-    try:
-        for source, target in moves:
-            source.rename(target)
-    except BaseException:
-        for source, target in reversed(moves):
-            if os.path.lexists(target) and not os.path.lexists(source):
-                target.rename(source)
-        old.rmdir()
-        raise
-    new.rmdir()
-    shutil.rmtree(old)
+    def __post_init__(self) -> None:
+        self.path = self.path.expanduser()
+        self.stage = _partial(self.path)
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"out: expected a folder, but {self.path} is a file")
+
+    @property
+    def place(self) -> Path:
+        """Where the run writes just now."""
+        return self.stage if self.stage.is_dir() else self.path
+
+    def held(self) -> list[str]:
+        """The names of the results that are there."""
+        return [name for name in self.names if os.path.lexists(self.path / name)]
+
+    def check(self) -> None:
+        """Refuse to lose results unasked."""
+        if not self.overwrite and (held := ", ".join(self.held())):
+            raise ValueError(f"{self.path} already holds results ({held}): {self.remedy}")
+
+    def remove(self, *patterns: str) -> None:
+        """Delete the files and folders that match."""
+        for entry in [entry for pattern in patterns for entry in self.path.glob(pattern)]:
+            (shutil.rmtree if entry.is_dir() else os.unlink)(entry)
+
+    @contextmanager
+    def staged(self) -> Iterator[Path]:
+        """The stage, which is published if the block ends without error."""
+        self.check()
+        try:
+            with shown_as(self.path, self.stage):
+                self.stage.mkdir(parents=True)
+                yield self.stage
+                self.publish()
+        finally:
+            shutil.rmtree(self.stage, ignore_errors=True)
+
+    def publish(self) -> None:
+        """Move the stage's entries in, if there is one, or else leave all as it is."""
+        if not self.stage.is_dir():
+            return
+        self.check()  # Another run may have finished here meanwhile.
+        # Not hidden, so that a kill among the renames leaves the earlier results in plain sight.
+        old = self.path / f"earlier-{uuid.uuid4().hex[:8]}"
+        moves = [(self.path / name, old / name) for name in self.held()]
+        moves += [(entry, self.path / entry.name) for entry in sorted(self.stage.iterdir())]
+        old.mkdir()
+        try:
+            for source, target in moves:
+                source.rename(target)
+        except BaseException:
+            for source, target in reversed(moves):
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    target.rename(source)
+            old.rmdir()
+            raise
+        self.stage.rmdir()
+        shutil.rmtree(old)
 
 
 @contextmanager

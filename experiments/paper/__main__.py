@@ -17,9 +17,10 @@ from cran_torch.config.fingerprint import digest
 from cran_torch.config.settings import checked, known
 from cran_torch.config.specs import arguments, complete
 from cran_torch.simulation import Case, Settings, Simulation, compare, run_shards
-from cran_torch.simulation.folder import SHARDS, claimed, publishing
+from cran_torch.simulation.folder import SHARDS, claimed
 from cran_torch.simulation.shard import check_grid
 from cran_torch.support.checks import whole_number
+from cran_torch.support.storage import Folder
 
 from ..script import launch
 from . import figures, report, study, tables
@@ -64,7 +65,7 @@ def run(options: Namespace) -> None:
     folder = Path(options.out or f"runs/paper{'-quick' * options.quick}").expanduser()
     where = {"folder": folder / SHARDS, "workers": options.workers, "scheduler": options.scheduler}
 
-    with claimed(folder, key, report.FILES, options.overwrite, warn):
+    with claimed(Folder(folder, report.FILES, options.overwrite), key, warn) as stage:
         traces = [trace(drop, **options.trace.as_dict()) for drop in drops]
         limits = {name: case.backhaul_mbps for name, case in cases.items()}
         evidence = {}
@@ -87,9 +88,8 @@ def run(options: Namespace) -> None:
             shown += [*tables.study_tables(findings), tables.disjoint_table(evidence["air"], home)]
             ran = [run for finding in findings for run in (*finding.baseline, *finding.dynamic)]
             about += f" With the study they took {_cost(every + ran + home)}."
-        with publishing(folder, key, report.FILES) as stage:
-            plots, text = figures.every_figure(evidence), dump_config(config)
-            report.write(stage, plots, shown, about=about, config=text, comparable=comparable)
+        plots, text = figures.every_figure(evidence), dump_config(config)
+        report.write(stage, plots, shown, about=about, config=text, comparable=comparable)
     print(f"{shown[0].markdown()}\n{about}\nOpen {folder / 'report.html'}")
 
 

@@ -32,7 +32,7 @@ def test_a_failure_while_moving_results_in_restores_the_old_ones(tmp_path, monke
         return rename(source, target)
 
     def replace():
-        with storage.staged(tmp_path, replaces=["b"]) as stage:
+        with storage.Folder(tmp_path, "abc", overwrite=True).staged() as stage:
             for name in "ac":
                 (stage / name).write_text("new")
 
