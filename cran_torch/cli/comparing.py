@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
@@ -68,7 +67,6 @@ def add_arguments(parser: ArgumentParser, **defaults: str) -> None:
             if name in defaults
         }
         group = shared.declare(parser, title, flags | own)
-    shared.add_backhaul(group)
     parser.add_argument_group("comparison").add_argument(
         "--schemes",
         type=Any,
@@ -78,8 +76,7 @@ def add_arguments(parser: ArgumentParser, **defaults: str) -> None:
         "label to a `scheme` or a `checkpoint`, and if need be its own `backhaul_mbps` and "
         "`ignore_error`.",
     )
-    shared.add_scheme(parser)
-    shared.add_network(parser)
+    shared.add_problem(parser, group)
 
 
 def settings(options: Namespace) -> dict[str, Any]:
@@ -99,12 +96,16 @@ def whole(options: Namespace, name: str, least: int) -> int:
     return least if options[name] is None else whole_number(name, options[name], least)
 
 
+def seeds(options: Namespace, count: int) -> range:
+    """The seeds of a network's drops: ``count`` of them, unless ``--drops`` says."""
+    first = whole(options, "seed", 0)
+    return range(first, first + (count if options.drops is None else whole(options, "drops", 1)))
+
+
 def entries(options: Namespace) -> dict[str, Namespace]:
     """By label, each scheme's own options, in the form that the shared readers take."""
     if options.schemes is None:
-        own = _entry({"checkpoint": options.checkpoint})
-        own["scheme"] = options.scheme
-        return {"": own}
+        return {"": _entry({"checkpoint": options.checkpoint, "scheme": options.scheme})}
     named, arguments = split(options.scheme, "scheme")
     lone = ["checkpoint", "scheme"] if named else ["checkpoint"]
     shared.refuse(options, lone, "with --schemes, which names them all")
@@ -120,28 +121,31 @@ def entries(options: Namespace) -> dict[str, Namespace]:
 
 
 def cases(given: Mapping[str, Namespace], limits: Any) -> dict[str, Case]:
-    """The :func:`entries` with their schemes built. A lone scheme is labelled by its class."""
+    """The :func:`entries` as cases. A lone scheme is labelled by its class."""
+    from ..config.specs import scheme_class
     from ..simulation import Case
-    from ..simulation.shard import repeatable
 
-    built = {}
-    # A user's scheme may draw its first weights at random, and must come out the same on a rerun.
-    with repeatable(0):
-        for label, entry in given.items():
-            with _named(label):
-                scheme = shared.scheme(entry)
-            own = limits if entry.backhaul_mbps is None else entry.backhaul_mbps
-            built[label or type(scheme).__name__] = Case(scheme, own, bool(entry.ignore_error))
-    return built
-
-
-def config_text(options: Namespace, given: Mapping[str, Namespace], **resolved: Any) -> str:
-    """The full config, with the :func:`entries` written out, and without where it ran."""
-    written: dict[str, dict[str, Any]] = {}
+    found = {}
     for label, entry in given.items():
-        written[label] = {"scheme": shared.scheme_spec(entry)}
-        if entry.checkpoint is not None:
-            written[label] = {"checkpoint": Path(entry.checkpoint).expanduser().absolute()}
+        with _named(label):
+            scheme = shared.scheme(entry)
+            kind = type(scheme) if entry.checkpoint else scheme_class(scheme)
+        own = limits if entry.backhaul_mbps is None else entry.backhaul_mbps
+        found[label or kind.__name__] = Case(scheme, own, bool(entry.ignore_error))
+    return found
+
+
+def config_text(
+    options: Namespace, given: Mapping[str, Namespace], cases: Mapping[str, Case], **resolved: Any
+) -> str:
+    """The full config, with the entries and their cases' specs, and without where it ran."""
+    from ..config.specs import complete
+
+    written: dict[str, dict[str, Any]] = {}
+    for (label, entry), case in zip(given.items(), cases.values(), strict=True):
+        with _named(label):
+            path = entry.checkpoint and Path(entry.checkpoint).expanduser().absolute()
+            written[label] = {"checkpoint": path} if path else {"scheme": complete(case.scheme)}
         written[label] |= {name: entry[name] for name in _OWN if entry[name] is not None}
     schemes = written[""] if options.schemes is None else {"schemes": written}
     resolved |= {"scheme": None, **schemes, "backhaul_mbps": shared.backhaul_mbps(options)}
@@ -166,15 +170,15 @@ def say_samples(drop: Any, settings: Settings) -> None:
 
 
 def say_advice(cases: Mapping[str, Case], drop: Drop, settings: Settings) -> None:
-    """Print the notes on the first slot of each built scheme that is the library's own."""
+    """Print the notes on the first slot of each scheme that is the library's own."""
+    from ..config.specs import build_scheme
     from ..simulation.shard import settings_of
     from ..simulation.simulator import first_problem
     from ..support.modes import evaluating
     from .advice import advise
 
     for label, case in cases.items():
-        if type(case.scheme).__module__.startswith("cran_torch."):
-            scheme = copy.copy(case.scheme)
+        if type(scheme := build_scheme(case.scheme)).__module__.startswith("cran_torch."):
             scheme.history = True
             problem = first_problem(drop, case.backhaul_mbps, settings_of(case, settings))
             with evaluating(scheme):
@@ -206,14 +210,13 @@ def _entry(given: Mapping[str, Any]) -> Namespace:
 
 def _set_argument(given: Mapping[str, Namespace], name: str, value: Any) -> None:
     """Lay ``--scheme.<name>`` over each scheme that has it. A checkpoint stays as it is."""
-    from ..config.specs import DEFAULT_SCHEME, find_class, parameters
+    from ..config.specs import parameters, scheme_class
 
     takes = {}
     for label, entry in given.items():
         if entry.checkpoint is None:
             with _named(label):
-                kind = split(entry.scheme, "scheme")[0] or DEFAULT_SCHEME
-                takes[label] = list(parameters(find_class(kind, "scheme", "scheme")))
+                takes[label] = list(parameters(scheme_class(entry.scheme)))
     name = known("setting", name, dict.fromkeys(chain(*takes.values())), "scheme.")
     for label in takes:
         if name in takes[label]:

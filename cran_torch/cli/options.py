@@ -1,4 +1,4 @@
-"""Flags that several subcommands share. Each ``add_*`` declares some, and the rest read them.
+"""Flags that several subcommands share. ``add_problem`` declares them, and the rest read them.
 
 A flag's default is ``None`` where it matters whether the user gave it.
 """
@@ -29,7 +29,7 @@ Numbers = float | list[float]
 #: Each flag's type, default, metavar and help.
 Flags = dict[str, tuple[Any, Any, str, str]]
 
-_OUTPUT: Flags = {
+OUTPUT: Flags = {
     "out": (str | None, None, "DIR", "The results' folder. Default: a new one under runs/."),
     "overwrite": (bool, False, "", "Replace earlier results in --out."),
 }
@@ -81,7 +81,7 @@ _LEVELS: Flags = {
     "estimation_error": (float | None, None, "SHARE", "Its variance over each link's mean gain."),
     "unrelated": (bool, False, "", "Samples are different deployments: rank BSs in each alone."),
 }
-CHANNEL_FLAGS = _READING | _LEVELS
+FILE_FLAGS = _FILE | _READING | _LEVELS
 
 
 def declare(parser: ArgumentParser, title: str, flags: Flags) -> Any:
@@ -92,24 +92,8 @@ def declare(parser: ArgumentParser, title: str, flags: Flags) -> Any:
     return group
 
 
-def add_output(parser: ArgumentParser, more: Flags | None = None) -> None:
-    """``--out`` and ``--overwrite``, and the command's own flags for its results."""
-    declare(parser, "results", _OUTPUT | (more or {}))
-
-
-def add_scheme(parser: ArgumentParser) -> None:
-    """``--scheme`` with its dotted settings, and ``--checkpoint``."""
-    declare(parser, "scheme", _SCHEME)
-
-
-def add_network(parser: ArgumentParser) -> None:
-    """``--network`` with its dotted settings, the view, and ``--channels`` with its flags."""
-    declare(parser, "network", _NETWORK)
-    declare(parser, "or your own channels (see `cran inspect FILE`)", _FILE | CHANNEL_FLAGS)
-
-
-def add_backhaul(group: Any) -> None:
-    """``--backhaul_mbps``, on a parser or a group."""
+def add_problem(parser: ArgumentParser, group: Any) -> None:
+    """The scheme, and the network or the channel file. ``--backhaul_mbps`` joins ``group``."""
     group.add_argument(
         "--backhaul_mbps",
         type=Numbers,
@@ -117,32 +101,22 @@ def add_backhaul(group: Any) -> None:
         help="Each BS's backhaul limit: one value, one a tier, or one a BS; inf is no limit. "
         "Default: the network's, which is 245 70 for the paper's, and inf with --channels.",
     )
-
-
-def scheme_spec(options: Namespace) -> Spec | None:
-    """The scheme as a fully defaulted spec, or ``None`` if it comes from a checkpoint."""
-    from ..config.specs import complete
-
-    if options.get("checkpoint") is None:
-        return complete(options.scheme)
-    refuse(options, ["scheme"], "with --checkpoint, which holds the whole scheme")
-    return None
+    declare(parser, "scheme", _SCHEME)
+    declare(parser, "network", _NETWORK)
+    declare(parser, "or your own channels (see `cran inspect FILE`)", FILE_FLAGS)
 
 
 def scheme(options: Namespace) -> Any:
-    """The scheme itself, from its spec or its checkpoint."""
-    from ..config.specs import DEFAULT_SCHEME, build_scheme
-    from ..support.modes import seeded
-
-    if spec := scheme_spec(options):
-        if lacks_class(options.scheme):
-            note(f"the scheme has init_args but no class_path, so it is {DEFAULT_SCHEME}")
-        # A user's scheme may start at random, and a config must give the same result again.
-        with seeded():
-            return build_scheme(spec).eval()
+    """The scheme of ``--checkpoint``, or else the spec as it was given, for ``build_scheme``."""
+    from ..config.specs import DEFAULT_SCHEME
     from ..learning import load_scheme
 
-    return load_scheme(Path(options.checkpoint).expanduser())
+    if options.checkpoint is not None:
+        refuse(options, ["scheme"], "with --checkpoint, which holds the whole scheme")
+        return load_scheme(Path(options.checkpoint).expanduser())
+    if lacks_class(options.scheme):
+        note(f"the scheme has init_args but no class_path, so it is {DEFAULT_SCHEME}")
+    return options.scheme
 
 
 def network_spec(options: Namespace) -> Spec | None:
@@ -153,7 +127,7 @@ def network_spec(options: Namespace) -> Spec | None:
         refuse(options, ["network"], "with --channels, whose file takes the network's place")
         return None
     spec = complete_network(options.network)
-    for name in CHANNEL_FLAGS:
+    for name in FILE_FLAGS:
         twin = f"; for the network, use --network.{name}" * (name in spec["init_args"])
         refuse(options, [name], f"without --channels{twin}")
     return spec
@@ -221,16 +195,15 @@ def config_text(options: Namespace, **resolved: Any) -> str:
         options: The subcommand's options. The scheme and the network are written out in full.
         resolved: Values to write in place of the options', such as ``backhaul_mbps``.
     """
-    from ..config.specs import DEFAULT_NETWORK
+    from ..config.specs import DEFAULT_NETWORK, complete
 
     values = options.as_dict()
-    if "scheme" in values and "scheme" not in resolved:
-        values["scheme"] = scheme_spec(options)
-    if "network" in values:
-        spec = values["network"] = network_spec(options)
-        if spec and spec["class_path"] == f"cran_torch.{DEFAULT_NETWORK}":
-            values["network"] = spec["init_args"]
-        values["conjugate"] = values["conjugate"] or None
+    if options.checkpoint is None and "scheme" not in resolved:
+        values["scheme"] = complete(options.scheme)
+    spec = values["network"] = network_spec(options)
+    if spec and spec["class_path"] == f"cran_torch.{DEFAULT_NETWORK}":
+        values["network"] = spec["init_args"]
+    values["conjugate"] = values["conjugate"] or None
     for name in ("channels", "checkpoint", "beamformers"):
         if values.get(name) is not None:
             values[name] = Path(values[name]).expanduser().absolute()

@@ -13,7 +13,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..config import settings
 from ..config.files import load, read_config
-from ..config.trees import OWN_KEYS, merge, split
+from ..config.trees import OWN_KEYS, merge, nested, split
 from .manual import Formatter, class_help, nested_keys
 
 Hints = Mapping[str, Any]
@@ -59,7 +59,7 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
         if name == "config":
             configs.append(value)
         else:
-            flags[name] = merge(flags.get(name), _nested(path, value), name, keep=True)
+            flags[name] = merge(flags.get(name), nested(path, value), name, keep=True)
     del hints["config"]
 
     values: dict[str, Any] = {}
@@ -180,10 +180,6 @@ def _locate(kind: str, key: str, hints: Hints) -> tuple[str, list[str]]:
         return settings.known(kind, key, names, prefix), []
 
 
-def _nested(path: list[str], value: Any) -> Any:
-    return {path[0]: _nested(path[1:], value)} if path else value
-
-
 def _config(path: str, hints: Hints) -> dict[str, Any]:
     values: dict[str, Any] = {}
     seen = set()
@@ -200,7 +196,7 @@ def _config(path: str, hints: Hints) -> dict[str, Any]:
                 if leaf in seen:
                     raise ValueError(f"key {leaf} is given twice")
                 seen.add(leaf)
-            values[name] = merge(values.get(name), _nested(below, value), name)
+            values[name] = merge(values.get(name), nested(below, value), name)
 
     tree = read_config(path)
     try:

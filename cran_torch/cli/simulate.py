@@ -1,21 +1,13 @@
 """``cran simulate``: the order of the work."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
 from ..config.files import load
 from . import comparing
 from . import options as shared
-from .comparing import add_arguments
-
-if TYPE_CHECKING:
-    from ..simulation import Settings
-
-__all__ = ["add_arguments", "run"]
+from .comparing import add_arguments as add_arguments
 
 RESULTS = (
     *("results.npz", "users.csv", "slots.csv", "summary.json", "config.yaml"),
@@ -31,17 +23,24 @@ def run(options: Namespace) -> None:
     from ..simulation import Settings, compare, stored
     from ..simulation.folder import SHARDS, claimed
     from ..simulation.runner import every_pair, pool_size
-    from ..simulation.shard import pack
+    from ..simulation.shard import check_grid, pack
     from ..support.storage import Folder, save_text
 
     settings = Settings(**comparing.settings(options))
     pool_size(options.workers, options.scheduler)
     entries = comparing.entries(options)
     cases = comparing.cases(entries, shared.backhaul_mbps(options))
-    by_seed = _drops(options, len(cases), settings)
-    seeds, drops = list(by_seed), list(by_seed.values())
+    seeds = comparing.seeds(options, 1)
+    if options.channels is None:
+        network = shared.source(options)
+        check_grid(network.drop(seeds[0]), len(seeds), len(cases), settings, to_draw=len(seeds))
+        drops = [network.drop(seed) for seed in seeds]
+    else:
+        shared.refuse(options, ["drops", "seed"], "with --channels, whose samples are the slots")
+        drops = [shared.source(options)]
+        comparing.say_samples(drops[0], settings)
     resolved = {"seed": seeds[0], "drops": len(seeds)} if options.channels is None else {}
-    config = comparing.config_text(options, entries, **resolved)
+    config = comparing.config_text(options, entries, cases, **resolved)
     key = digest([list(cases), [job.key for job in pack(every_pair(cases, drops, settings))]])
     folder = Folder(Path(options.out or f"runs/simulate-{key[:8]}"), RESULTS, options.overwrite)
     where = {"workers": options.workers, "scheduler": options.scheduler}
@@ -58,18 +57,3 @@ def run(options: Namespace) -> None:
         log_comparison(stage / "tensorboard", results, config)
     comparing.say_advice(cases, drops[0], settings)
     print(f"Results are in {folder.path}")
-
-
-def _drops(options: Namespace, cases: int, settings: Settings) -> dict[int, Any]:
-    """The drops by seed. A channel file is one drop."""
-    from ..simulation.shard import check_grid
-
-    if options.channels is not None:
-        shared.refuse(options, ["drops", "seed"], "with --channels, whose samples are the slots")
-    source = shared.source(options)
-    if hasattr(source, "drop"):
-        first, count = comparing.whole(options, "seed", 0), comparing.whole(options, "drops", 1)
-        check_grid(source.drop(first), count, cases, settings, to_draw=count)
-        return {seed: source.drop(seed) for seed in range(first, first + count)}
-    comparing.say_samples(source, settings)
-    return {0: source}

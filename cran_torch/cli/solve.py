@@ -40,15 +40,18 @@ _BEAMS: shared.Flags = {
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
-    shared.add_output(parser, _RESULTS)
-    shared.add_backhaul(shared.declare(parser, "the slot", _SLOT))
-    shared.add_scheme(parser)
+    shared.declare(parser, "results", shared.OUTPUT | _RESULTS)
+    shared.add_problem(parser, shared.declare(parser, "the slot", _SLOT))
     shared.declare(parser, "or score your own beams", _BEAMS)
-    shared.add_network(parser)
 
 
 def run(options: Namespace) -> None:
     """Check everything, solve, and only then put the results in place."""
+    from ..config.specs import build_scheme
+    from ..iteration.starts import random_start
+    from ..support.checks import whole_number
+    from . import advice, outcome, timing
+
     resolved: dict[str, Any] = {}
     if options.channels is None:
         resolved |= {"seed": options.seed or 0, "slot": options.slot or 0}
@@ -57,15 +60,10 @@ def run(options: Namespace) -> None:
         shared.refuse(options, ["slot"], "with --channels, whose samples are all solved")
     if options.beamformers is None:
         shared.refuse(options, _BEAMS, "without --beamformers")
-        scheme, resolved["scale"] = shared.scheme(options), None
+        scheme, resolved["scale"] = build_scheme(shared.scheme(options)).eval(), None
     else:
         shared.refuse(options, ["scheme", "checkpoint", "start_seed"], "with --beamformers")
         scheme, resolved["scheme"] = None, None
-
-    from ..iteration.starts import random_start
-    from ..support.checks import whole_number
-    from . import advice, outcome, timing
-
     resolved["backhaul_mbps"] = shared.backhaul_mbps(options)
     drop, problem, truth = _slot(options, resolved["backhaul_mbps"])
     if scheme is None:

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from ..config.settings import checked, fold, known, scalar, scalars
-from ..config.trees import merge
 from . import comparing
 from . import options as shared
 from .manual import nested_keys
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 
 # The flags that can be swept, beside the arguments of the network and the schemes.
 _FLAGS = ("backhaul_mbps", "streams", "ignore_error", *comparing.SETTINGS)
-_FILE_FLAGS = ("channels", *shared.CHANNEL_FLAGS)
 # Sweeps with no --out share their shards, so that a longer one pays only for what it adds.
 _COMMON_SHARDS = Path("runs", "sweep-shards")
 
@@ -106,7 +104,7 @@ def _over(options: Namespace) -> tuple[str, list[Any]]:
             "over: expected one setting and its values, as in --over backhaul_mbps 100 200 400, "
             f"got {'nothing' if given is None else repr(given)}"
         )
-    name, names = fold(words[0]).replace(".init_args", ""), [*_FLAGS, *_FILE_FLAGS]
+    name, names = fold(words[0]).replace(".init_args", ""), [*_FLAGS, *shared.FILE_FLAGS]
     if name in ("scheme", "schemes", "network", "checkpoint"):
         raise ValueError(
             f"over: {name} is no single setting; --schemes gives a curve for each scheme, and "
@@ -144,60 +142,45 @@ def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> t
     """The plan, and the config that gives it again."""
     from ..simulation.sweeping import DROPS, plan
 
-    def cases(value: Any) -> Any:
-        return comparing.cases(_entries(options, over, value), None)
-
-    def source(value: Any) -> Any:
+    def file_at(value: Any) -> Any:
         with nullcontext() if value is values[0] else redirect_stdout(io.StringIO()):
-            return _source(_with(options, over, value), copies=len(values))
+            return _file(_with(options, over, value), copies=len(values))
 
-    first, seeds = _with(options, over, values[0]), range(1)
+    first, entries = _with(options, over, values[0]), comparing.entries(options)
     resolved: dict[str, Any] = {"over": [over, *values]}
-    if first.channels is None:
-        seed = comparing.whole(options, "seed", 0)
-        count = DROPS if options.drops is None else comparing.whole(options, "drops", 1)
-        seeds, resolved = range(seed, seed + count), resolved | {"seed": seed, "drops": count}
-    schemes = cases if over.startswith("scheme.") else cases(None)
-    network = source if over.startswith("network.") or over in _FILE_FLAGS else _source(first)
+    seeds = comparing.seeds(options, DROPS)
+    network: Any = shared.network_spec(first)
+    if network:
+        resolved |= {"seed": seeds[0], "drops": len(seeds)}
+    else:
+        shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
+        network = file_at if over in shared.FILE_FLAGS else _file(first)
     limits, settings = shared.backhaul_mbps(first), comparing.settings(options)
-    planned = plan(over, values, schemes, network, seeds, limits, metric, settings)
+    planned = plan(
+        over, values, comparing.cases(entries, None), network, seeds, limits, metric, settings
+    )
+    point = planned.points[0]
     if first.channels is not None:
-        comparing.say_samples(planned.points[0].drops[0], planned.points[0].settings)
-    return planned, comparing.config_text(first, _entries(options, over, values[0]), **resolved)
-
-
-def _entries(options: Namespace, over: str, value: Any) -> dict[str, Namespace]:
-    """Each scheme's options as they are at this value."""
-    from ..simulation.sweeping import varied_schemes
-
-    entries = comparing.entries(options)
-    if over.startswith("scheme."):
-        given = {k: shared.scheme(e) if e.checkpoint else e.scheme for k, e in entries.items()}
-        for label, spec in varied_schemes(given, over.removeprefix("scheme."), value).items():
-            entries[label]["scheme"] = spec
-    return entries
+        comparing.say_samples(point.drops[0], point.settings)
+    return planned, comparing.config_text(first, entries, point.cases, **resolved)
 
 
 def _with(options: Namespace, over: str, value: Any) -> Namespace:
     """The options with the network or the channel file as it is at this value."""
+    from ..simulation.sweeping import varied_network
+
     options = options.clone()
-    if over.startswith("network."):
-        options["network"] = merge(options.network, {over.removeprefix("network."): value}, over)
-    elif over in _FILE_FLAGS:
-        hint = str if over == "channels" else shared.CHANNEL_FLAGS[over][0]
-        options[over] = checked(over, value, hint)
+    options["network"] = varied_network(options.network, over, value)
+    if over in shared.FILE_FLAGS:
+        options[over] = checked(over, value, shared.FILE_FLAGS[over][0])
     return options
 
 
-def _source(options: Namespace, copies: int = 1) -> Any:
-    """The network, or the channel file's samples as ``--drops`` equal runs."""
+def _file(options: Namespace, copies: int = 1) -> Any:
+    """The channel file's samples as ``--drops`` equal runs."""
     from ..support.checks import check_memory
 
-    if options.channels is not None:
-        shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
     source, count = shared.source(options), comparing.whole(options, "drops", 1)
-    if hasattr(source, "drop"):
-        return source
     # Each is held once more, packed for the workers.
     size = 2 * copies * source.channel.nbytes
     check_memory(f"{copies} copies of the channel", size, "take fewer values or samples at a time")

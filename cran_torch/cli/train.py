@@ -83,12 +83,10 @@ _RUNNING: shared.Flags = {
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
-    shared.add_output(parser)
+    shared.declare(parser, "results", shared.OUTPUT)
     shared.declare(parser, "learning", _LEARNER | _SHAPES)
     shared.declare(parser, "running", _RUNNING)
-    shared.add_backhaul(shared.declare(parser, "data", _DATA))
-    shared.add_scheme(parser)
-    shared.add_network(parser)
+    shared.add_problem(parser, shared.declare(parser, "data", _DATA))
 
 
 def run(options: Namespace) -> int:
@@ -100,7 +98,8 @@ def run(options: Namespace) -> int:
 
     drops = _drops(options)
     learner = _learner(options, drops)
-    config = _config(options, learner, drops)
+    resolved = {"backhaul_mbps": drops.backhaul_mbps, "learn": list(learner.rates), "resume": None}
+    config = shared.config_text(options, **resolved)
     with _without_lightnings_notes():
         make = training.prepare(learner, drops, options.resume, _trainer(options.trainer))
         # In DDP each process runs this command, and only the first one touches the folder.
@@ -160,26 +159,19 @@ def _drops(options: Namespace) -> Drops:
 
 def _learner(options: Namespace, drops: Drops) -> Learner:
     from ..learning import Learner
+    from ..learning.checkpoint import read_checkpoint
     from ..learning.selection import widened
 
     settings = {name: options[name] for name in _LEARNER}
     scheme = shared.scheme(options)
-    if spec := shared.scheme_spec(options):
+    if options.checkpoint is None:
         tiers = drops.problem(drops.sample(0)).tiers
-        return Learner(widened(spec, options.by_iteration, options.by_bs, tiers), **settings)
-
-    from ..learning.checkpoint import read_checkpoint
-
+        return Learner(widened(scheme, options.by_iteration, options.by_bs, tiers), **settings)
     shared.refuse(options, _SHAPES, "with --checkpoint; start from its learned.yaml with --config")
     learner = Learner(read_checkpoint(options.checkpoint)["hyper_parameters"]["scheme"], **settings)
     for module in (learner.scheme, learner.untrained):
         module.load_state_dict(scheme.state_dict())
     return learner
-
-
-def _config(options: Namespace, learner: Learner, drops: Drops) -> str:
-    resolved = {"backhaul_mbps": drops.backhaul_mbps, "learn": list(learner.rates), "resume": None}
-    return shared.config_text(options, **resolved)
 
 
 def _trainer(given: Any) -> dict[str, Any]:

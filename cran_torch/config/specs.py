@@ -18,10 +18,9 @@ from torch import nn
 
 from ..iteration.scheme import Scheme
 from ..support import names
+from ..support.modes import seeded
 from .settings import alternatives, checked, fold, known, takes_keys, takes_list
 from .trees import merge, split
-
-__all__ = ["Spec", "build_network", "build_scheme", "complete", "complete_network", "merge"]
 
 Spec = dict[str, Any]
 
@@ -47,8 +46,12 @@ def complete(spec: Any, where: str = "scheme") -> Spec:
         spec: A class name, a spec in any accepted form, or ``None`` for Algorithm 1.
         where: What error messages call it.
     """
-    name, given = split(spec, where)
-    return _complete(find_class(name or DEFAULT_SCHEME, "scheme", where), given, where)
+    return _complete(scheme_class(spec, where), split(spec, where)[1], where)
+
+
+def scheme_class(spec: Any, where: str = "scheme") -> type:
+    """The class that a scheme's spec names."""
+    return find_class(split(spec, where)[0] or DEFAULT_SCHEME, "scheme", where)
 
 
 def complete_network(spec: Any, where: str = "network") -> Spec:
@@ -69,8 +72,17 @@ def named_network(spec: Any) -> Any:
 
 
 def build_scheme(spec: Any) -> Any:
-    """The scheme that ``spec`` describes. It builds no class that is not an ``nn.Module``."""
-    return _build(complete(spec), "scheme")
+    """The scheme that ``spec`` describes, or is. It builds no class that is not an ``nn.Module``.
+
+    Random initial weights come from a fixed seed, so that a spec always gives the same scheme.
+    """
+    with seeded():
+        return spec if is_built(spec) else _build(complete(spec), "scheme")
+
+
+def is_built(scheme: Any) -> bool:
+    """Whether this is a scheme itself, and not a spec."""
+    return callable(scheme) and not isinstance(scheme, type)
 
 
 def build_network(spec: Any) -> Any:

@@ -45,6 +45,11 @@ def merge(base: Any, changes: Any, where: str = "scheme", *, keep: bool = False)
     return {"init_args": values} if any(map(lacks_class, mappings)) else values
 
 
+def nested(path: list[str], value: Any) -> Any:
+    """The tree that has ``value`` under these keys."""
+    return {path[0]: nested(path[1:], value)} if path else value
+
+
 def lacks_class(tree: Any) -> bool:
     """Whether ``tree`` has ``init_args`` but no ``class_path``."""
     return isinstance(tree, Mapping) and set(map(fold, tree)) & set(OWN_KEYS) == {"init_args"}

@@ -18,7 +18,6 @@ from torch import Tensor, nn
 from ..config.fingerprint import describe
 from ..config.specs import Spec, build_scheme, complete, parameters
 from ..support.checks import require
-from ..support.modes import seeded
 from ..support.storage import StrPath, check_version
 
 FORMAT_VERSION = 1
@@ -79,17 +78,11 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
     return checkpoint
 
 
-def seeded_scheme(spec: Any, seed: int = 0) -> nn.Module:
-    """A spec's scheme. Any random initial weights come from ``seed``, not from the caller's."""
-    with seeded(seed):
-        return build_scheme(spec)
-
-
 def spec_of(scheme: nn.Module) -> Spec | None:
     """A spec that builds this scheme again once its values are loaded, if there is one."""
     try:
         spec = complete(_guessed_spec(scheme))
-        twin = seeded_scheme(spec)
+        twin = build_scheme(spec)
         twin.load_state_dict(scheme.state_dict())
     except (AttributeError, TypeError, ValueError, RuntimeError):
         return None
@@ -115,7 +108,7 @@ def _rebuilt(spec: Spec | None) -> nn.Module:
     if spec is None:
         raise ValueError(f"its scheme cannot be built from a class name; {remedy}")
     try:
-        return seeded_scheme(spec)
+        return build_scheme(spec)
     except ValueError as error:
         raise ValueError(f"{error}; or, {remedy}") from error
 

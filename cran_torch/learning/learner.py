@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
-from ..config.specs import complete
+from ..config.specs import build_scheme, complete
 from ..model.problem import Problem
 from ..model.score import evaluate as recount
 from ..model.solution import Solution
@@ -24,7 +24,7 @@ from ..support.modes import evaluating, seeded
 from ..support.storage import check_version
 from . import selection
 from .board import Board
-from .checkpoint import FORMAT_VERSION, seeded_scheme, spec_of
+from .checkpoint import FORMAT_VERSION, spec_of
 from .data import Drops, HeldOut, Sample, check_same
 from .gradients import Guard
 from .objectives import (
@@ -92,7 +92,7 @@ class Learner(LightningModule):
             raise ValueError(f"optimizer: expected adam or soap, got {optimizer!r}")
         self.optimizer = optimizer
         self.spec = spec_of(scheme) if isinstance(scheme, nn.Module) else complete(scheme)
-        self.scheme = scheme if isinstance(scheme, nn.Module) else seeded_scheme(self.spec)
+        self.scheme = build_scheme(scheme)
         self.objective = objective
         names = selection.select(self.scheme, learn)
         self.rates = selection.learning_rates(names, learning_rate)

@@ -1,13 +1,14 @@
 """Which of a scheme's parameters learn, and how fast. All of it goes by their names."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from torch import nn
 
 from ..config.settings import known
-from ..config.specs import Spec, complete
+from ..config.specs import Spec, build_scheme, complete
 from ..support.checks import by_station, number
-from .checkpoint import seeded_scheme, with_values
+from .checkpoint import with_values
 
 _RATE_DB, _RATE_USERS, _RATE_OTHER = 0.4, 0.5, 0.02
 # Their classes refuse a value below zero.
@@ -60,10 +61,10 @@ def learning_rates(names: list[str], given: float | Mapping[str, float] | None) 
 
 
 def widened(
-    spec: Spec, by_iteration: list[str] | None, by_bs: list[str] | None, tiers: Sequence[int]
+    spec: Any, by_iteration: list[str] | None, by_bs: list[str] | None, tiers: Sequence[int]
 ) -> Spec:
     """``spec`` with the named parameters repeated for each iteration, or for each BS."""
-    scheme = seeded_scheme(spec)
+    scheme = build_scheme(spec)
     parameters = dict(scheme.named_parameters())
     chosen, iterations = {}, getattr(scheme, "iterations", 0)
     for setting, words in (("by_iteration", by_iteration), ("by_bs", by_bs)):
@@ -77,7 +78,7 @@ def widened(
                 chosen[name] = by_station(name, values, tiers)
             else:
                 chosen[name] = values.expand(iterations) if values.numel() == 1 else values
-    changed = with_values(spec, chosen)
+    changed = with_values(complete(spec), chosen)
     if changed is None:
         raise ValueError(f"{', '.join(chosen)}: expected arguments of the scheme's constructor")
     return complete(changed)

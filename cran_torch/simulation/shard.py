@@ -111,8 +111,7 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
         try:
             settings = settings_of(shard.case, shard.settings)
             size += result_bytes(first_problem(shard.drop, limits, settings), settings)
-            built = callable(given) and not isinstance(given, type)
-            module, scheme, scheme_code, scheme_bytes = part(given, build=not built)
+            module, scheme, scheme_code, scheme_bytes = part(given, build=True)
             check_scheme(module, settings)
             _, drop, drop_code, drop_bytes = part(shard.drop)
         except ValueError as error:

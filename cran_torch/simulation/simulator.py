@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..config.specs import is_built
 from ..iteration.starts import random_start
 from ..model.problem import Problem
 from ..model.score import evaluate
@@ -142,7 +143,7 @@ def simulate(
 
 def check_scheme(scheme: Any, settings: Settings) -> None:
     """Refuse what cannot be called as these settings will call it."""
-    if isinstance(scheme, type) or not callable(scheme):
+    if not is_built(scheme):
         raise ValueError(f"scheme: expected a built scheme, such as WMMSE(), got {scheme!r}")
     if settings.start == "random":
         try:

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import reduce
 from typing import Any
 
 from ..config.settings import fold, known
-from ..config.specs import Spec, build_scheme, complete, merge, parameters
+from ..config.specs import build_network, build_scheme, complete, parameters
+from ..config.trees import merge, nested
 from ..network.drop import Drop
 from ..support.checks import brief, whole_number
 from ..support.storage import StrPath
@@ -51,7 +51,7 @@ def sweep(
         values: The setting's values.
         schemes: For each label, a module, a class name, a spec or a :class:`Case`. A case with
             limits of its own keeps them. To vary a scheme's argument, give a name or a spec.
-        network: A network, a drop, or a list of drops.
+        network: A network or its spec, a drop, or a list of drops.
         folder: Where finished shards are kept.
         drops: How many drops of a network, from seed 0, or their seeds.
         backhaul_mbps: As for ``simulate``.
@@ -146,14 +146,15 @@ def plan(
     seeds = drops if isinstance(drops, Sized) else range(count)
     points: list[Point] = []
     for value in values:
+        cases = _cases(schemes(value) if callable(schemes) else schemes)
+        cases |= {} if callable(schemes) else _varied_cases(cases, over, value)
         limits = value if over == BACKHAUL else backhaul_mbps
-        cases = _cases(schemes(value) if callable(schemes) else schemes, limits)
-        if home == "scheme" and not callable(schemes):
-            specs = varied_schemes({label: c.scheme for label, c in cases.items()}, name, value)
-            cases |= {label: replace(cases[label], scheme=spec) for label, spec in specs.items()}
-        source = network(value) if _is_function(network) else network
-        if home == "network" and not _is_function(network):
-            source = _varied_network(network, name, value)
+        cases |= {
+            k: replace(c, backhaul_mbps=limits) for k, c in cases.items() if c.backhaul_mbps is None
+        }
+        source = network(value) if _is_function(network) else varied_network(network, over, value)
+        fixed = source is network
+        source = build_network(source) if isinstance(source, Mapping) else source
 
         first = [source.drop(seed) for seed in seeds[:1]] if hasattr(source, "drop") else source
         first = list(first) if isinstance(first, list | tuple) else [first]
@@ -162,10 +163,9 @@ def plan(
         changes = given | {over: value} if over in SETTINGS else given
         slots = replace(usual, **{"slots": _samples(first, usual.slots), **changes})
         if hasattr(source, "drop"):
-            to_draw = count if source is network else count * len(values)
+            to_draw = count if fixed else count * len(values)
             check_grid(first[0], count, len(cases) * len(values), slots, to_draw)
-            same = points and source is network
-            first = points[0].drops if same else first + [source.drop(s) for s in seeds[1:]]
+            first = points[0].drops if points and fixed else [*first, *map(source.drop, seeds[1:])]
         points.append(Point(value, cases, first, slots))
     if len({(tuple(point.cases), len(point.drops)) for point in points}) > 1:
         raise ValueError("schemes and network: expected the same labels and drops at every value")
@@ -193,46 +193,47 @@ def _samples(drops: Sequence[Any], default: int) -> int:
     return min((len(drop) for drop in drops if hasattr(drop, "__len__")), default=default)
 
 
-def _cases(schemes: Any, limits: Any) -> dict[str, Case]:
+def _cases(schemes: Any) -> dict[str, Case]:
     if not isinstance(schemes, Mapping) or not schemes:
         raise ValueError(f"schemes: expected a scheme for each label, got {brief(schemes)}")
-    cases = {str(label): x if isinstance(x, Case) else Case(x) for label, x in schemes.items()}
-    return {
-        label: replace(case, backhaul_mbps=limits) if case.backhaul_mbps is None else case
-        for label, case in cases.items()
-    }
+    return {str(label): x if isinstance(x, Case) else Case(x) for label, x in schemes.items()}
 
 
-def _varied_network(network: Any, name: str, value: Any) -> Any:
+def varied_network(network: Any, over: str, value: Any) -> Any:
+    """A network or its spec with this value, if ``over`` names an argument of the network."""
+    home, _, name = over.partition(".")
+    if home != "network":
+        return network
+    if isinstance(network, Mapping | str | None):
+        return merge(network, {name: value}, over)
     if not is_dataclass(network) or isinstance(network, type) or not hasattr(network, "drop"):
         raise ValueError(
-            f"network.{name}: only a network that is a dataclass can be changed by name; pass a "
+            f"{over}: only a network that is a dataclass can be changed by name; pass a "
             f"function from the value to the {type(network).__name__}"
         )
     name = known("setting", name, parameters(type(network)), "network.")
     return replace(network, **{name: value})
 
 
-def varied_schemes(schemes: Mapping[str, Any], name: str, value: Any) -> dict[str, Spec]:
-    """The specs, with ``value`` for the dotted argument ``name``, of the schemes that have it."""
-    path, varied, hint = name.split("."), {}, ""
-    change = reduce(lambda inner, key: {key: inner}, reversed(path), value)
-    for label, scheme in schemes.items():
-        if callable(scheme):
-            if _takes(scheme, path):
-                raise ValueError(
-                    f"{label or 'scheme'}: {name} cannot be varied in a built scheme or a "
-                    "checkpoint; give a class name or a spec"
-                )
-            continue
+def _varied_cases(cases: Mapping[str, Case], over: str, value: Any) -> dict[str, Case]:
+    """Those whose scheme has the argument that ``over`` names, with this value for it."""
+    (home, *path), varied, hint = over.split("."), {}, ""
+    if home != "scheme":
+        return {}
+    for label, case in cases.items():
         try:
-            varied[label] = complete(merge(scheme, change))
+            if callable(case.scheme):
+                raise ValueError(
+                    f"{label}: {over} cannot be varied in a built scheme or a checkpoint; give a "
+                    "class name or a spec"
+                )
+            varied[label] = replace(case, scheme=complete(merge(case.scheme, nested(path, value))))
         except ValueError as error:
-            if _takes(build_scheme(scheme), path):
+            if _takes(build_scheme(case.scheme), path):
                 raise
-            hint = f" ({error})"
+            hint = hint if callable(case.scheme) else f" ({error})"
     if not varied:
-        raise ValueError(f"over: none of the schemes has scheme.{name}{hint}")
+        raise ValueError(f"over: none of the schemes has {over}{hint}")
     return varied
 
 

@@ -15,6 +15,7 @@ from cran_torch.cli import options as shared
 from cran_torch.cli import solve
 from cran_torch.cli.parsing import new_parser, parse
 from cran_torch.config.files import dump_config, load
+from cran_torch.config.specs import build_scheme
 from cran_torch.support.shell import command_line
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -39,6 +40,10 @@ scheme.clustering: {class_path: Biased, bias_db: [0, 6], gap_db: 12}
 backhaul_mbps: [690, inf]
 seed: 10
 """
+
+
+def built(options):
+    return build_scheme(shared.scheme(options))
 
 
 def options(line, config=None):
@@ -83,7 +88,7 @@ def options(line, config=None):
 )
 def test_configs_read_alike_however_they_were_saved(config):
     read = options("", config)
-    scheme = shared.scheme(read)
+    scheme = built(read)
     assert type(scheme).__name__ == "StaticWMMSE"
     assert (scheme.tolerance, scheme.solver, scheme.history) == (1e-10, "dual", True)
     assert (scheme.clustering.bias_db.tolist(), scheme.clustering.gap_db) == ([0, 6], 12)
@@ -138,7 +143,7 @@ def test_text_stays_text_and_negative_numbers_are_not_flags():
 
 def test_flags_override_a_config_key_by_key():
     read = options("--seed 2 --scheme.clustering.gap_db 3 --scheme.init_args.tolerance 0", CLEAN)
-    scheme = shared.scheme(read)
+    scheme = built(read)
     assert (read.seed, scheme.tolerance, scheme.history) == (2, 0, True)
     assert (scheme.clustering.bias_db.tolist(), scheme.clustering.gap_db) == ([0, 6], 3)
     read = options("--network.cells 1", "network: {Cells: 19, users_per_cell: 2}")
@@ -147,11 +152,11 @@ def test_flags_override_a_config_key_by_key():
 
 
 def test_naming_another_class_drops_the_old_arguments():
-    assert shared.scheme(options("--scheme staticwmmse", CLEAN)).tolerance == 1e-10
-    assert shared.scheme(options("--scheme WMMSE", CLEAN)).clustering is None
-    scheme = shared.scheme(options("--scheme.clustering Disjoint", CLEAN))
+    assert built(options("--scheme staticwmmse", CLEAN)).tolerance == 1e-10
+    assert built(options("--scheme WMMSE", CLEAN)).clustering is None
+    scheme = built(options("--scheme.clustering Disjoint", CLEAN))
     assert (type(scheme.clustering).__name__, scheme.tolerance) == ("Disjoint", 1e-10)
-    assert shared.scheme_spec(options("--checkpoint a.ckpt", CLEAN)) is None
+    assert options("--checkpoint a.ckpt", CLEAN).scheme is None
 
 
 def test_a_network_with_no_class_is_the_papers():
@@ -173,7 +178,7 @@ def test_a_network_with_no_class_is_the_papers():
     ],
 )
 def test_init_args_with_no_class_are_remarked_on(line, config, said, capsys):
-    assert shared.scheme(options(line, config)).iterations == 3
+    assert built(options(line, config)).iterations == 3
     remark = "cran: note: the scheme has init_args but no class_path, so it is DynamicWMMSE\n"
     assert capsys.readouterr().err == remark * said
 
