@@ -78,11 +78,6 @@ class Beams(nn.Module):
         if self.compression:
             plain = evaluate(problem, self.beams, scale=True)
             load = self.compression["backhaul_load"].reshape(plain.power.shape)
-            if (load > problem.backhaul * (1 + 1e-6)).any():
-                raise ValueError(
-                    f"{self.path} holds compressed signals that need more backhaul than this: "
-                    "give its run's --backhaul_mbps"
-                )
             noise = self.compression["quantisation_noise"].reshape(*problem.batch_shape, -1)
             design = replace(
                 plain,
@@ -94,7 +89,10 @@ class Beams(nn.Module):
         try:
             return evaluate(problem, design, self.scale)
         except ValueError as error:
-            raise ValueError(str(error).replace("pass scale=True", "add --scale")) from error
+            text = str(error).replace("pass scale=True", "add --scale")
+            raise ValueError(
+                text.replace("solve again", "give its run's --backhaul_mbps, or solve")
+            ) from error
 
 
 def _as_channel(words: str | None) -> str | None:

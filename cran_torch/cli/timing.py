@@ -1,6 +1,5 @@
 """Running one solve with a progress bar, and timing it apart from the command's own work."""
 
-import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from ..model.solution import Solution
 from ..report.board import step_seconds
 from ..schemes import PricedWMMSE, Scheme
 from ..schemes.warming import warm_up
+from ..simulation.simulator import Settings, check_scheme, solve_with, takes
 from ..support.modes import seeded
 from .console import warn
 
@@ -48,7 +48,6 @@ def timed_solve(
     scheme: nn.Module, problem: Problem, start: Any, record: bool
 ) -> tuple[Solution, float]:
     """The solution, with a history if ``record`` and it iterates, and the seconds that it took."""
-    name = type(scheme).__name__
     compiling = partial(event.install_listener, "numba:compile", _CompileNotice())
     for part in scheme.modules():
         priced = isinstance(part, PricedWMMSE)
@@ -63,33 +62,22 @@ def timed_solve(
         bar.update()
         stamps.append(perf_counter())
 
-    extras: dict[str, Any] = {"progress": progress} if _takes(scheme, "progress") else {}
+    extras: dict[str, Any] = {"progress": progress} if takes(scheme, "progress") else {}
+    if start is not None:
+        check_scheme(scheme, Settings(start="random"))
+        extras["start"] = start
     with bar, torch.no_grad(), _recording(scheme, problem, record):
-        if start is not None:
-            if not _takes(scheme, "start"):
-                raise ValueError(f"--start_seed does not apply to {name}, which takes no start")
-            extras["start"] = start
         # The solver loads or compiles the kernels of a special route when it first takes it.
         loading: list[float] = []
         began = perf_counter()
         with seeded(), compiling(), event.install_timer("numba:compiler_lock", loading.append):
-            solution = scheme(problem, **extras)
+            solution = solve_with(scheme, problem, **extras)
         seconds = perf_counter() - began - sum(loading)
-    if not isinstance(solution, Solution):
-        raise ValueError(
-            f"scheme: expected {name} to return a Solution, got {type(solution).__name__}; "
-            "cran_torch.evaluate(problem, beamformers) makes one"
-        )
 
     if solution.history is not None and len(steps := step_seconds(solution.history)[2:]):
         # Between two calls of progress there is one step, and the recording of it.
         seconds -= max(0, sum(b - a - float(steps.mean()) for a, b in pairwise(stamps)))
     return solution, seconds
-
-
-def _takes(scheme: nn.Module, keyword: str) -> bool:
-    accepted = inspect.signature(scheme.forward).parameters
-    return keyword in accepted or any(item.kind is item.VAR_KEYWORD for item in accepted.values())
 
 
 @contextmanager

@@ -22,8 +22,8 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ..report import plots
 from ..report.board import add_figure, add_verbatim, open_writer
+from ..report.comparison import rate_figure
 from ..support.storage import Folder
 from . import pictures
 from .checkpoint import with_values
@@ -186,8 +186,8 @@ def _writer(trainer: Trainer) -> SummaryWriter | None:
 
 def _log_pictures(writer: SummaryWriter, learner: Any, step: int) -> None:
     data, scheme, results = learner.data, learner.scheme, learner.evaluations["validation"]
-    rates = {name: torch.cat([item.rates_mbps for item in results[name]]) for name in results}
-    _add_picture(writer, "rate_cdf", plots.rate_cdf(rates, "Mean delivered rates"), step)
+    runs = {name: [item.run for item in items] for name, items in results.items()}
+    _add_picture(writer, "rate_cdf", rate_figure(runs), step)
     drop = data.drop("validation", 0)
     problem = learner.placed(drop.problem(0, data.backhaul_mbps, results["learned"][0].weights))
     for tag, figure in pictures.of_solve(scheme, drop, problem):

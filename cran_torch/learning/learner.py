@@ -18,6 +18,7 @@ from ..model.score import evaluate as recount
 from ..model.solution import Solution
 from ..schemes import Scheme
 from ..simulation import fair_weights
+from ..simulation.simulator import solve_with
 from ..support.checks import number, whole_number
 from ..support.errors import SolverError
 from ..support.modes import evaluating, seeded
@@ -140,11 +141,8 @@ class Learner(LightningModule):
         with evaluating(self.untrained), seeded():
             if isinstance(self.untrained, Scheme):
                 self.untrained.init(problem)
-            elif not isinstance(result := self.untrained(problem), Solution):
-                raise ValueError(
-                    f"scheme: expected a module that returns a Solution, got a "
-                    f"{type(result).__name__}; return evaluate(problem, beamformers)"
-                )
+            else:
+                solve_with(self.untrained, problem)
 
     @staticmethod
     def check_precision(precision: str) -> None:

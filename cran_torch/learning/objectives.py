@@ -12,7 +12,7 @@ from ..model.delivery import back_off
 from ..model.problem import Problem
 from ..model.solution import Solution
 from ..network.drop import Drop
-from ..simulation import fair_weights, simulate, update_average
+from ..simulation import Simulation, fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
 from ..support.modes import evaluating
 from .data import Drops, Stretch
@@ -83,12 +83,12 @@ class Evaluation:
 
     Attributes:
         figures: By name.
-        rates_mbps: ``[K]``, each user's mean delivered rate.
+        run: The slots.
         weights: ``[K]``, the α that a further slot would have.
     """
 
     figures: dict[str, float]
-    rates_mbps: Tensor
+    run: Simulation
     weights: Tensor
 
 
@@ -121,7 +121,7 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
         for name, load in loads.items() if stations.any() else ():
             use = (load[:, stations] / limits[stations]).mean()
             figures[f"backhaul/{name}_over_limit_tier_{tier}"] = float(use)
-    return Evaluation(figures, result.mean_rates_mbps, weights)
+    return Evaluation(figures, result, weights)
 
 
 def relaxation_gap(scheme: nn.Module, problem: Problem) -> dict[str, float]:

@@ -16,8 +16,6 @@ from ..model.problem import Problem
 from ..model.solution import History
 from ..support.storage import StrPath, shown_as
 
-__all__ = ["add_figure", "add_history", "add_verbatim", "open_writer", "step_seconds"]
-
 
 def open_writer(folder: StrPath) -> SummaryWriter:
     """A writer of a new event file in ``folder``. It holds nothing open, and nothing back."""

@@ -14,8 +14,6 @@ from ..support.checks import brief
 from . import plots
 from .curves import add_legend, curves_figure
 
-__all__ = ["mean_and_deviation", "rate_figure", "results_figure", "table", "utility_figure"]
-
 _CDF_POINTS = 2000
 
 
@@ -93,13 +91,12 @@ def mean_and_deviation(by_drop: Sequence[Any]) -> tuple[NDArray, NDArray]:
 
 def _band(axes: Any, x: NDArray, by_drop: Sequence[NDArray], index: int, step: Any = None) -> Any:
     mean, deviation = mean_and_deviation(by_drop)
-    lap, place = divmod(index, len(plots.COLOURS))
-    colour, dashes = plots.COLOURS[place], ("-", "--", ":")[lap % 3]
+    style = plots.line_style(index)
     if len(by_drop) > 1:
         ends = mean - deviation, mean + deviation
-        axes.fill_between(x, *ends, step=step, color=colour, alpha=0.2, lw=0)
+        axes.fill_between(x, *ends, step=step, color=style["color"], alpha=0.2, lw=0)
     drawn = "steps-post" if step else "default"
-    return axes.plot(x, mean, "." * (len(x) < 3) + dashes, c=colour, drawstyle=drawn)[0]
+    return axes.plot(x, mean, marker="." * (len(x) < 3), drawstyle=drawn, **style)[0]
 
 
 def _legend(axes: Any, lines: list[Any], results: Results) -> None:

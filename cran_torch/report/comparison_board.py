@@ -12,8 +12,6 @@ from ..simulation.stored import Results, pooled_rates
 from . import board
 from .comparison import mean_and_deviation, rate_figure, table, utility_figure
 
-__all__ = ["log_comparison"]
-
 
 def log_comparison(folder: Path, results: Results, config: str) -> None:
     """Write a TensorBoard run for each scheme, and one for the pictures and texts."""

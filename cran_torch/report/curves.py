@@ -16,8 +16,6 @@ from ..simulation.curves import Curves, value_text
 from ..support.storage import StrPath
 from . import plots
 
-__all__ = ["add_legend", "curves_figure", "draw_curves", "save_curves"]
-
 FILES = ("sweep.csv", "sweep.png", "sweep.pdf")
 
 _MARKERS, _DASHES = "osD^vP<>X*h", ("-", "--", "-.", ":")

@@ -5,7 +5,7 @@ as mathtext.
 """
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +20,6 @@ from ..model.pattern import sum_by_station
 from ..model.problem import Problem
 from ..model.solution import Solution
 from ..support.storage import StrPath, atomic
-
-__all__ = [
-    "cluster_map",
-    "has_map",
-    "link_matrix",
-    "link_powers",
-    "new_axes",
-    "plain",
-    "rate_cdf",
-    "save",
-    "solution_figure",
-    "strength_matrix",
-]
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -158,18 +145,6 @@ def strength_matrix(drop: Any) -> Figure:
     return _matrix(decibels - best, "link strength (dB of the strongest)", depth=80)
 
 
-def rate_cdf(rates: Mapping[str, Any], title: str = "", unit: str = "Mbps") -> Figure:
-    """The distribution of users' rates, with one curve for each label in ``rates``."""
-    figure, axes = new_axes(f"user rate ({unit})", "fraction of users", title)
-    curves = [
-        axes.ecdf(_array(values).ravel(), **_style(index))
-        for index, values in enumerate(rates.values())
-    ]
-    axes.set_xlim(left=0)
-    axes.legend(curves, [plain(label) for label in rates], loc="lower right")
-    return figure
-
-
 def link_powers(
     power_db: Any,
     labels: Sequence[str] | None = None,
@@ -191,7 +166,7 @@ def link_powers(
     labels = labels or [f"BS {index}" for index in range(levels.shape[1])]
     figure, axes = new_axes("iteration", f"link power ({unit})", title)
     live = np.flatnonzero(levels.count(0)).tolist()
-    curves = [axes.plot(levels[:, i], ".", **_style(n))[0] for n, i in enumerate(live)]
+    curves = [axes.plot(levels[:, i], ".", **line_style(n))[0] for n, i in enumerate(live)]
     names = [plain(labels[index]) for index in live]
     if threshold is not None:
         curves.append(axes.axhline(threshold, color="#666666", ls=":"))
@@ -213,6 +188,12 @@ def new_axes(
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A curve's colour, and dashes once the colours have run out."""
+    lap, place = divmod(index, len(COLOURS))
+    return {"color": COLOURS[place], "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
 def plain(text: str) -> str:
@@ -249,11 +230,6 @@ def _points(drop: Any, name: str) -> NDArray:
 
 def _dots(axes: Axes, points: NDArray, **style: Any) -> None:
     axes.scatter(points[:, 0], points[:, 1], **style)
-
-
-def _style(index: int) -> dict[str, Any]:
-    lap, place = divmod(index, len(COLOURS))
-    return {"color": COLOURS[place], "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
 def _array(values: Any) -> NDArray:

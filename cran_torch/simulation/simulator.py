@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.score import evaluate
 from ..model.solution import Solution
 from ..network.drop import Drop, adapted, true_problem
-from ..support.checks import brief, check_memory, number, whole_number
+from ..support.checks import check_memory, number, whole_number
 from ..support.errors import SolverError
 from ..support.modes import evaluating
 from .fairness import INITIAL_RATE, fair_weights, update_average
@@ -121,8 +121,13 @@ def simulate(
             weights = fair_weights(average / average.min().clamp(min=1e-12), fairness)
             draw = slot if fading == "fresh" else 0, backhaul_mbps, weights
             problem, truth = drop.problem(*draw), true_problem(drop, *draw)
+            extras = {}
+            if start == "random":
+                entropy = np.random.SeedSequence([settings.seed, slot])
+                extras["start"] = random_start(problem, int(entropy.generate_state(1)[0]))
             try:
-                record = _record(_solve(scheme, problem, truth, slot, settings))
+                solution = solve_with(scheme, problem, **extras)
+                record = _record(solution if truth is None else evaluate(truth, solution))
             except SolverError as error:
                 raise SolverError(f"slot {slot}: {error}") from error
             average = update_average(average, record[f"{count}_rates_mbps"], slot, window)
@@ -145,14 +150,33 @@ def check_scheme(scheme: Any, settings: Settings) -> None:
     """Refuse what cannot be called as these settings will call it."""
     if not is_built(scheme):
         raise ValueError(f"scheme: expected a built scheme, such as WMMSE(), got {scheme!r}")
-    if settings.start == "random":
-        try:
-            inspect.signature(getattr(scheme, "forward", scheme)).bind_partial(start=None)
-        except TypeError:
-            raise ValueError(
-                f"start: a random one needs a scheme that takes `start`, and this "
-                f"{type(scheme).__name__} takes none; leave out start='random' or --start_seed"
-            ) from None
+    if settings.start == "random" and not takes(scheme, "start"):
+        raise ValueError(
+            f"start: this {type(scheme).__name__} takes no start; leave out start='random' or "
+            "--start_seed"
+        )
+
+
+def takes(scheme: Any, keyword: str) -> bool:
+    """Whether a call of the scheme may have this argument."""
+    accepted = inspect.signature(getattr(scheme, "forward", scheme)).parameters
+    return keyword in accepted or any(item.kind is item.VAR_KEYWORD for item in accepted.values())
+
+
+def solve_with(scheme: Callable[..., Solution], problem: Problem, **extras: Any) -> Solution:
+    """Call a scheme, which may be a user's, and check what it returns."""
+    solution = scheme(problem, **extras)
+    if not hasattr(solution, "air_rates"):
+        raise ValueError(
+            f"scheme: expected it to return a Solution, got {type(solution).__name__}; "
+            "cran_torch.evaluate(problem, beamformers) makes one"
+        )
+    if solution.air_rates.shape != problem.weights.shape:
+        raise ValueError(
+            f"scheme: expected rates of shape {list(problem.weights.shape)}, with the problem's "
+            f"batch axes and no others, got {list(solution.air_rates.shape)}"
+        )
+    return solution
 
 
 def first_problem(drop: Drop, backhaul_mbps: Any, settings: Settings) -> Problem:
@@ -178,31 +202,6 @@ def result_bytes(problem: Problem, settings: Settings) -> int:
 def check_room(size: int, what: str) -> None:
     """Refuse results of ``size`` bytes if they do not fit twice, as they must to be saved."""
     check_memory(f"the results of {what}", 2 * size, "run fewer slots or drops at a time")
-
-
-def _solve(
-    scheme: Callable[..., Solution],
-    problem: Problem,
-    truth: Problem | None,
-    slot: int,
-    settings: Settings,
-) -> Solution:
-    if settings.start == "default":
-        solution = scheme(problem)
-    else:
-        seed = int(np.random.SeedSequence([settings.seed, slot]).generate_state(1)[0])
-        solution = scheme(problem, start=random_start(problem, seed))
-    if not hasattr(solution, "air_rates"):
-        raise ValueError(
-            f"scheme: expected it to return a Solution, got {brief(solution)}; "
-            "`evaluate(problem, beamformers)` makes one"
-        )
-    if solution.air_rates.shape != problem.weights.shape:
-        raise ValueError(
-            f"scheme: expected rates of shape {list(problem.weights.shape)}, as the problem has no "
-            f"batch axes, got {list(solution.air_rates.shape)}"
-        )
-    return solution if truth is None else evaluate(truth, solution)
 
 
 def _record(solution: Solution) -> dict[str, Tensor]:

@@ -109,4 +109,4 @@ def test_a_stored_solution_scores_as_it_did(cran, flags):
         np.testing.assert_allclose(rates(), rates("first"), atol=1e-7)
     assert "--streams" in cran(f"{again}.npz --streams 1", 1).err
     if "Compressed" in flags:
-        assert "more backhaul" in cran(f"{again}.npz --backhaul_mbps 10", 1).err
+        assert "give its run's --backhaul_mbps" in cran(f"{again}.npz --backhaul_mbps 10", 1).err

@@ -30,15 +30,6 @@ def test_the_link_matrix_is_in_decibels_and_blank_without_a_link():
     assert image.tolist() == [[0, -20, None], [None, -10, None]]
 
 
-def test_the_cdf_counts_users_and_labels_stay_text(tmp_path):
-    figure = plots.rate_cdf({NOT_MATHS: [[3.0, 1.0], [2.0, 4.0]]}, NOT_MATHS)
-    rates, fractions = figure.axes[0].lines[0].get_data()
-    assert list(zip(rates, fractions, strict=True))[1:] == [(1, 0.25), (2, 0.5), (3, 0.75), (4, 1)]
-    assert len(figure.axes[0].get_legend().get_texts()) == 1
-    plots.save(figure, tmp_path / "cdf.pdf")
-    assert (tmp_path / "cdf.pdf").read_bytes().startswith(b"%PDF")
-
-
 def test_link_powers_leave_out_links_that_never_live(tmp_path):
     levels = [[-40, -np.inf, -50], [-41, -np.inf, -np.inf]]
     figure = plots.link_powers(levels, ["a", "b", NOT_MATHS], threshold=-100)

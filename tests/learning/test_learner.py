@@ -238,7 +238,7 @@ def test_any_module_that_returns_a_solution_learns(objective, tmp_path):
 
 
 def test_a_module_that_returns_no_solution_is_refused():
-    with pytest.raises(ValueError, match="returns a Solution, got a Tensor"):
+    with pytest.raises(ValueError, match="return a Solution, got Tensor"):
         Learner(ct.Biased((0, 6), 12)).check(drops())
 
 

@@ -202,7 +202,7 @@ def test_the_shipped_configs_run(name, pytestconfig, capsys):
         ("--drops 200000 --slots 1", "GiB of memory"),
         ("--slots 1000000000000", "GiB of memory"),
         ("--streams 0", "streams"),
-        ("--scheme tests.simulation.toys.Matched --start_seed 1", "takes none"),
+        ("--scheme tests.simulation.toys.Matched --start_seed 1", "takes no start"),
         ("--seed -1", "seed"),
         ("--workers -1", "workers"),
         ("--count both", "count"),
