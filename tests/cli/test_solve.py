@@ -39,9 +39,8 @@ def contents(folder):
 def assert_holds(folder, solution):
     stored = arrays(folder)
     for field in fields(solution):
-        if field.name != "history":
-            expected = getattr(solution, field.name).numpy()
-            np.testing.assert_allclose(stored[field.name], expected, rtol=1e-9, atol=1e-12)
+        if hasattr(expected := getattr(solution, field.name), "numpy"):
+            np.testing.assert_allclose(stored[field.name], expected.numpy(), rtol=1e-9, atol=1e-12)
 
 
 def test_no_arguments_solves_fig3_and_writes_everything(cran):
