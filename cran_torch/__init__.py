@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .goals.energy import EnergyEfficiency, LeastPower
     from .goals.fairness import AlphaFair, MaxMin
     from .goals.utility import Utility
-    from .iteration.scheme import Scheme
+    from .iteration.part import Part
     from .iteration.starts import random_start
     from .iteration.state import State
     from .model.constraints import AntennaPower, InterferenceCap, TotalPower
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .schemes.neural import NeuralWMMSE
     from .schemes.paper import WMMSE, DynamicWMMSE, StaticWMMSE
     from .schemes.priced import PricedWMMSE
+    from .schemes.scheme import Scheme
     from .schemes.unrolled import UnrolledWMMSE
     from .simulation import simulate
     from .support.errors import SolverError

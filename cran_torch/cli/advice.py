@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
-from ..iteration.scheme import Scheme
-from ..iteration.state import State
+from ..iteration.driver import settling_start
 from ..model.pattern import squared, sum_by_station
 from ..model.problem import Problem
 from ..model.solution import Solution
+from ..schemes.scheme import Scheme
 from ..support.modes import evaluating
 from .console import note
 
@@ -36,13 +36,13 @@ def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:
         return None
     done = int(solution.iterations.max())
     # Before a scheme may settle, its rate can jump, as when gates harden.
-    steps = max(1, min(done // 10, done - scheme._settling_starts()))
+    steps = max(1, min(done // 10, done - settling_start(scheme._parts())))
     if solution.history is not None:
         before, after = (solution.history.weighted_sum_rate[..., t] for t in (-1 - steps, -1))
     else:
         # With no record of the last iterations, the next few show the slope.
         state = scheme.init(problem, solution.beamformers)
-        if type(state) is not State:  # Beams alone do not bring back its prices, gates or bits.
+        if any(own is not None for own in state.own):  # Beams do not bring back prices or bits.
             return None
         state = state.replace(links=state.links & (state.link_power > 0))
         before = scheme.finish(state).weighted_sum_rate

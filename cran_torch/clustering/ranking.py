@@ -8,8 +8,9 @@ LEAST_MEMBERSHIP = 0.02
 
 
 def is_learning(module: nn.Module) -> bool:
-    """Whether the module is in training mode and one of its parameters learns."""
-    return module.training and any(parameter.requires_grad for parameter in module.parameters())
+    """Whether a gradient is being taken for one of the module's parameters, in training mode."""
+    learns = any(parameter.requires_grad for parameter in module.parameters())
+    return learns and module.training and torch.is_grad_enabled()
 
 
 def ranks(values: Tensor, dim: int) -> Tensor:

@@ -16,7 +16,7 @@ from typing import Any
 
 from torch import nn
 
-from ..iteration.scheme import Scheme
+from ..schemes.scheme import Scheme
 from ..support import names
 from ..support.modes import seeded
 from .settings import alternatives, checked, fold, known, takes_keys, takes_list

@@ -1,6 +1,6 @@
 """Runs a scheme's steps over a batch, and lets each sample leave when it has settled."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, Protocol
@@ -8,14 +8,16 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..model.solution import History, Solution
+from ..model.goal import weighted_sum
+from ..model.score import shaped
+from ..model.solution import History, Solution, compression_bits
 from ..support.checks import check_memory
-from .state import State, map_tensors
+from ..support.nested import map_tensors
+from .part import Part
+from .state import State
 
 # A relative change below this is rounding.
 _NOISE = 1e-14
-# Results that fill the backhaul tie, and rounding must not choose between them.
-_TIE = 1e-9
 
 
 class Iteration(Protocol):
@@ -30,7 +32,6 @@ class Iteration(Protocol):
     def step(self, state: Any) -> State: ...
     def finish(self, state: Any) -> Solution: ...
     def parameters(self) -> Iterator[Tensor]: ...
-    def _settling_starts(self) -> int: ...
 
 
 def run(
@@ -40,8 +41,9 @@ def run(
     tracked = scheme.backprop_iterations or scheme.iterations
     tolerance = 0 if scheme.backprop_iterations else scheme.tolerance
     _check_size(scheme, state, min(tracked, scheme.iterations))
-    running = torch.arange(len(state.beams), device=state.beams.device)
-    change = torch.full_like(state.rates[:, 0], torch.inf)
+    group, settles_from = state.instance.pattern.group, settling_start(state.parts)
+    change = torch.full_like(state.rates[::group, 0], torch.inf)
+    running = torch.arange(len(change), device=change.device)
     records = [_record(scheme, state, 0.0)] if scheme.history else []
     finished: list[tuple[Tensor, Solution]] = []
 
@@ -56,7 +58,7 @@ def run(
             progress()
 
         settled = torch.zeros_like(running, dtype=torch.bool)
-        if tolerance and state.iteration >= scheme._settling_starts() - 1:
+        if tolerance and state.iteration >= settles_from - 1:
             # A change that is small but growing is a sample leaving a saddle point.
             change = _change(state, before)
             settled = (last_change <= tolerance) & (change <= last_change + _NOISE)
@@ -75,54 +77,43 @@ def run(
         solution = map_tensors(lambda *parts: torch.cat(parts)[order], *(s for _, s in finished))
     if records:
         solution = replace(solution, history=map_tensors(lambda *t: torch.stack(t, 1), *records))
-    return map_tensors(lambda values: values.reshape((*batch_shape, *values.shape[1:])), solution)
+    return shaped(solution, batch_shape)
 
 
-def better(first: Solution, second: Solution) -> Solution:
-    """For each sample, the solution that delivers more. A tie goes to the first."""
-    wins = second.weighted_sum_rate > first.weighted_sum_rate * (1 + _TIE)
-
-    def pick(old: Tensor, new: Tensor) -> Tensor:
-        if old.shape != new.shape:  # Histories of two lengths: the shorter repeats its last entry.
-            axis = wins.ndim
-            steps = torch.arange(max(old.shape[axis], new.shape[axis]), device=old.device)
-            old, new = (
-                x.index_select(axis, steps.clamp(max=x.shape[axis] - 1)) for x in (old, new)
-            )
-        return torch.where(wins.reshape(wins.shape + (1,) * (old.ndim - wins.ndim)), new, old)
-
-    return map_tensors(pick, first, second)
+def settling_start(parts: Sequence[Part]) -> int:
+    """The first iteration at which a sample may stop."""
+    return max(part.settles_from for part in (Part, *parts))
 
 
-def _select(state: State, mask: Tensor) -> State:
-    samples = mask.nonzero()[:, 0]
-    return map_tensors(lambda values: values.index_select(0, samples), state)
+def _select(state: State, problems: Tensor) -> State:
+    return state.select(problems.repeat_interleave(state.instance.pattern.group).nonzero()[:, 0])
 
 
 @torch.no_grad()
 def _change(state: State, before: Tensor) -> Tensor:
-    weights = state.instance.weights
-    moved = (weights * (state.rates - before).abs()).sum(-1)
-    return moved / (weights * state.rates).sum(-1).clamp(min=1e-300)
+    """How far the rates moved, for each problem, in the weights that its goal gives them."""
+    shape = len(before) // state.instance.pattern.group, -1
+    moved = (state.weights * (state.rates - before).abs()).reshape(shape).sum(-1)
+    return moved / (state.weights * state.rates).reshape(shape).sum(-1).clamp(min=1e-300)
 
 
 @torch.no_grad()
 def _record(scheme: Iteration, state: State, seconds: float) -> History:
     instance, solution = state.instance, scheme.finish(state)
-    real = solution.rates.dtype
-    air_sum = (instance.weights * solution.air_rates).sum(-1) * instance.weight_unit
-    link_power = instance.pattern.to_stations(state.link_power) * instance.power_unit[:, None, None]
-    # A BS that carries nobody's data has only the load of its compressed signal, if any.
+    pattern, real, links = instance.pattern, solution.rates.dtype, instance.grouped(state.links)
+    link_power = pattern.to_stations(state.link_power) * instance.power_unit[:, None, None]
     carried = solution.clusters if solution.shares is None else solution.shares > 0
-    air_load = (carried * solution.air_rates[..., None]).sum(1)
+    air = instance.grouped(state.rates) if pattern.group > 1 else solution.air_rates[:, None]
+    air_load = (carried.view(*air.shape, -1) * air[..., None]).sum(2).mean(1).to(real)
     return History(
         weighted_sum_rate=solution.weighted_sum_rate,
-        air_weighted_sum_rate=air_sum.to(real),
-        users=state.links.any(-1).sum(-1),
-        links=state.links.sum((1, 2)),
-        link_power=link_power.to(real),
-        air_load=torch.where(carried.any(1), air_load, solution.backhaul_load),
-        seconds=torch.full_like(air_sum, seconds),
+        air_weighted_sum_rate=weighted_sum(instance.problem.weights, solution.air_rates),
+        users=links.any(-1).any(1).sum(-1),
+        links=links.any(1).sum((1, 2)),
+        link_power=instance.grouped(link_power).mean(1).to(real),
+        air_load=air_load + compression_bits(solution),
+        seconds=torch.full_like(solution.value, seconds, dtype=torch.float64),
+        value=solution.value,
     )
 
 

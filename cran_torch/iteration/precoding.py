@@ -22,6 +22,10 @@ _SQUARINGS = 20
 _LEAST_LOADING = 1e-13
 # The greedy search scores every prefix up to this length, and past it one in each 5%.
 _EVERY_PREFIX = 64
+# Spare streams start at this amplitude, and may take over.
+_SPARE_AMPLITUDE = 0.4
+# Their amplitude in the matrix that RZF inverts: nobody nulls them yet.
+_UNHEEDED = 0.004
 
 
 def matched(instance: Instance) -> Tensor:
@@ -38,9 +42,38 @@ def zero_forcing(instance: Instance) -> Tensor:
 def regularised(instance: Instance) -> Tensor:
     """w_k ∝ (Gᴴ G + δ I)⁻¹ g_kᴴ, where δ is the served streams over the serving BSs' power."""
     rows, mask = stream_rows(instance)
+    return instance.packed(_regularised(instance, rows, mask, mask.any(-1).sum(-1)))
+
+
+def _regularised(instance: Instance, rows: Tensor, mask: Tensor, served: Tensor) -> Tensor:
     serving = sum_by_station(mask.sum(1), instance.pattern.antennas) > 0
-    loading = mask.any(-1).sum(-1) / positive((instance.power * serving).sum(-1))
-    return instance.packed(powered(instance, loaded_inverse(rows, mask, loading)))
+    loading = served / positive((instance.power * serving).sum(-1))
+    return powered(instance, loaded_inverse(rows, mask, loading))
+
+
+def scheduled(instance: Instance, ranked: Tensor, spare: float = 0) -> Tensor:
+    """RZF for the streams that :func:`greedy_order` picks from the rows ``ranked``.
+
+    Beside them the strongest others start at low power, up to ``spare`` for each antenna.
+    """
+    pattern, (rows, mask) = instance.pattern, stream_rows(instance)
+    with torch.no_grad():
+        order, usable = greedy_order(instance, ranked)
+        picked = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)
+        weights = instance.weights.repeat_interleave(instance.streams, 1)
+        worth = torch.where(picked, torch.inf, weights * energy(ranked).log1p() * (spare > 0))
+        sizes = (pattern.total(pattern.candidates.long()) > 0) * order.new_tensor(pattern.antennas)
+        counts = ((1 + spare) * sizes.sum(-1, keepdim=True)).ceil()
+        worth, streams = worth.topk(min(worth.shape[1], max(1, int(counts.max()))))
+        picked = worth.isinf()[..., None]
+        beside = ((worth > 0) & (torch.ones_like(streams).cumsum(-1) <= counts))[
+            ..., None
+        ] & ~picked
+    place = torch.arange(len(rows), device=rows.device)[:, None], streams
+    heeded = rows[place] * (picked + _UNHEEDED * beside.double())
+    beams = _regularised(instance, heeded, mask[place] & (picked | beside), picked.sum((1, 2)))
+    beams = beams * (picked + _SPARE_AMPLITUDE * beside.double())
+    return instance.packed(torch.zeros_like(rows).index_put(place, beams))
 
 
 def greedy(instance: Instance) -> Tensor:

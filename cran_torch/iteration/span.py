@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..clustering.ranking import is_learning
+from ..clustering.simple import membership_of
 from ..model.problem import Problem
 from ..model.solution import Solution
 from ..support.derivatives import first_order
-from .state import Reduced, map_tensors
+from ..support.nested import map_tensors
+from .state import Reduced
 
 # Rows closer than this to the others' span count as dependent in the beams' gradient.
 _DEPENDENT = 1e-10
@@ -25,7 +26,12 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
     """``solve(problem)``, by way of a smaller problem if ``scheme`` cannot tell the difference."""
     users, receive, _ = problem.channel.shape[-3:]
     rank = users * receive
-    if max(problem.antennas) <= rank or not _blind_to_basis(scheme):
+    if max(problem.antennas) <= rank or problem.constraints or _by_antenna(scheme):
+        return solve(problem)
+    membership = membership_of(getattr(scheme, "clustering", None), problem)
+    if (
+        membership.requires_grad or membership.frac().any()
+    ):  # A soft link's penalty counts antennas.
         return solve(problem)
 
     counts = torch.tensor(problem.antennas, device=problem.channel.device)[:, None]
@@ -37,8 +43,7 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
     small = (columns.mH @ basis).movedim(-3, -2)[..., kept].unflatten(-2, (users, receive))
     changes: dict[str, Any] = {"channel": small, "antennas": kept.sum(-1).tolist()}
     reduced = Reduced(**vars(problem) | changes)
-    fractions = kept.sum(-1).double() / counts[:, 0]
-    reduced.ridges = fractions / fractions.max()
+    reduced.sizes, reduced.membership = problem.antennas, membership
     solution = solve(reduced)
 
     if columns.requires_grad:
@@ -46,23 +51,34 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
         moved = columns - columns.detach()
         outside = moved - basis @ (basis.mH @ moved)
         basis = basis + outside @ torch.linalg.pinv(triangle, rtol=_DEPENDENT)
-    beams = solution.beamformers.reshape(*problem.batch_shape, -1, small.shape[-1])
+    beams = solution.beamformers.reshape(*small.shape[:-3], -1, small.shape[-1])
     beams = (_by_station(beams, kept).movedim(-2, -3) @ basis.mT).movedim(-3, -2)[..., real]
+    noise = torch.zeros_like(beams[..., 0, :].real)
     solution = replace(
         solution,
         beamformers=beams.reshape(*problem.batch_shape, *problem.beam_shape),
-        quantisation_noise=beams.real.new_zeros(*problem.batch_shape, beams.shape[-1]),
+        quantisation_noise=noise.mean(-2) if problem.subcarriers > 1 else noise,
+        subcarrier_noise=noise if problem.subcarriers > 1 else None,
     )
     precision = {torch.complex128: problem.channel.dtype, torch.float64: problem.power.dtype}
     return map_tensors(lambda x: x.to(precision.get(x.dtype, x.dtype)), solution)
 
 
-def _blind_to_basis(scheme: nn.Module) -> bool:
-    """A user's own code may look at single antennas, and a soft link's penalty counts them."""
-    parts = [part for part in (scheme, scheme.clustering) if part is not None]
-    return all(type(part).__module__.startswith("cran_torch.") for part in parts) and not (
-        isinstance(scheme.clustering, nn.Module) and is_learning(scheme.clustering)
-    )
+def candidates_of(scheme: nn.Module, problem: Problem) -> Tensor:
+    """The scheme's membership. Its clustering is always asked about the whole arrays."""
+    if isinstance(problem, Reduced):
+        return problem.membership
+    return membership_of(getattr(scheme, "clustering", None), problem)
+
+
+def _by_antenna(scheme: nn.Module) -> bool:
+    """What the scheme declares. Public methods of a class that does not may look at any."""
+    for held in map(vars, type(scheme).__mro__):
+        if "by_antenna" in held:
+            break
+        if any(callable(member) for name, member in held.items() if name[0] != "_"):
+            return True
+    return bool(scheme.by_antenna)
 
 
 def _by_station(values: Tensor, real: Tensor) -> Tensor:

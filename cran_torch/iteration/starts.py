@@ -1,6 +1,7 @@
 """The beams that an iteration starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
@@ -12,13 +13,16 @@ from ..model.problem import Problem, check_problem
 from ..support.checks import as_tensor, brief, require, whole_number
 from . import precoding
 from .directions import FAINT, dominant_vector, local_channel, singular_vectors
-from .state import Instance
+from .state import Instance, State
 
 StartName = Literal["matched", "rzf", "greedy", "random"]
+Rule = Callable[[Instance], Tensor]
 
 # A random start lowers each user's power by up to this much, so that it also draws a schedule.
 _RANDOM_RANGE_DB = 30
 _TWIN_TOLERANCE = 1e-6
+#: A network with at most this many users an antenna has antennas to spare.
+SPARSE = 0.5
 
 
 class Named(NamedTuple):
@@ -59,18 +63,21 @@ def random_start(problem: Problem, seed: int) -> Tensor:
     check_problem(problem)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     draw = _gaussian(rng, problem.beam_shape).to(problem.channel).flatten(0, -2)
-    used = sum_by_station(squared(draw).sum(0), problem.antennas)
+    used = sum_by_station(squared(draw).sum(0), problem.antennas) / problem.subcarriers
     owners = antenna_owners(problem.antennas, draw.device)
     beams = draw * (problem.power.detach() / used).sqrt()[..., None, owners]
     return beams.reshape(*problem.batch_shape, *problem.beam_shape)
 
 
-def first_beams(instance: Instance, problem: Problem, start: Any) -> Tensor:
-    """The beams of a named start or of the user's own. ``None`` is the matched filters."""
+def first_beams(state: State, problem: Problem, start: Any, default: Rule) -> Tensor:
+    """A blank state's beams, from a named start or the user's own. ``None`` is the default."""
+    instance, signal = state.instance, state.signal()
+    if signal is not None:
+        instance = replace(instance, channel=instance.channel * signal[:, None, None])
     if start is None:
-        return matched_start(instance, instance.pattern.candidates)
+        return default(instance)
     if not isinstance(start, Named):
-        return _given_start(instance, problem, start)
+        return _given_start(instance, problem, start, signal)
     if start.name == "random":
         return _drawn_start(instance, start.repeat)
     return {"rzf": precoding.regularised, "greedy": precoding.greedy}[start.name](instance)
@@ -91,7 +98,7 @@ def _drawn_start(instance: Instance, seed: int) -> Tensor:
     return beams * (shares * levels[:, None]).sqrt()[..., None]
 
 
-def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
+def _given_start(instance: Instance, problem: Problem, start: Any, signal: Tensor | None) -> Tensor:
     """The user's beamformers on the candidate links, scaled down where a BS is over budget."""
     start, pattern = as_tensor("start", start), instance.pattern
     shape = (*problem.batch_shape, *problem.beam_shape)
@@ -101,21 +108,22 @@ def _given_start(instance: Instance, problem: Problem, start: Any) -> Tensor:
         )
     require("start", start, start.isfinite(), "finite numbers")
     dense = start.to(instance.channel).expand(shape).reshape(len(instance.power), -1, shape[-1])
-    if instance.distortion is not None:
-        dense = dense * (1 + instance.distortion).sqrt()[:, None]
+    dense = dense if signal is None else dense / signal[:, None]
     beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
-    if ((beams == 0).flatten(1).all(-1) & pattern.candidates.flatten(1).any(-1)).any():
+    sent, offered = (instance.grouped(x).flatten(1).any(-1) for x in (beams, pattern.candidates))
+    if (offered & ~sent).any():
         raise ValueError(
             "start: expected a beam on some candidate link, got all zeros, which the iteration "
             "cannot leave; pass None or random_start(problem, seed)"
         )
-    fullness = pattern.total(squared(beams).sum(-1)) / instance.power
+    fullness = pattern.shared(squared(beams).sum(-1)) / instance.power
     return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
 
 
-def matched_start(instance: Instance, links: Tensor) -> Tensor:
-    """Each stream's unit-norm matched filter over ``links``, each BS then scaled to its budget."""
-    pattern, local = instance.pattern, local_channel(instance, links)
+def matched_start(instance: Instance) -> Tensor:
+    """Each stream's unit-norm matched filter on its candidates, each BS scaled to its budget."""
+    pattern, links = instance.pattern, instance.pattern.candidates
+    local = local_channel(instance, links)
     shape = pattern.columns.shape[2:]
     vectors = singular_vectors(local, instance.streams)
     beams = (vectors @ local.conj()).unflatten(-1, shape)
@@ -137,6 +145,23 @@ def matched_start(instance: Instance, links: Tensor) -> Tensor:
     budgets = instance.power / positive(pattern.total((shares * strength).sum(2)))
     beams = beams * (shares * pattern.spread(budgets)[:, :, None]).sqrt()[..., None]
     return beams.transpose(2, 3).flatten(3)
+
+
+def greedy_start(instance: Instance, first_links: int, rank: Rule, spare: float = 0) -> Tensor:
+    """RZF for streams that are picked greedily from the rows that ``rank`` gives.
+
+    Where users outnumber antennas, it uses only each user's ``first_links`` strongest links: a
+    narrow start keeps more of them than a wide one.
+    """
+    pattern, links, crowding = instance.pattern, instance.pattern.candidates, instance.crowding()
+    narrow = instance.on(
+        links & ~((crowding[:, None, None] > 1) & (links.cumsum(-1) > first_links))
+    )
+    beams = precoding.scheduled(narrow, rank(narrow), spare)
+    # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
+    fullness = pattern.total(squared(beams).sum(-1)) / instance.power
+    fullness = torch.where(crowding[:, None] <= SPARSE, fullness, fullness.amax(-1, keepdim=True))
+    return beams * pattern.spread(positive(fullness).rsqrt())[..., None]
 
 
 def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:

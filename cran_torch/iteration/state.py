@@ -1,41 +1,45 @@
 """What the iteration works on: a problem in its own units, and the iterate."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..model.pattern import Pattern, positive, squared, sum_by_station
-from ..model.problem import Problem
+from ..model.pattern import Pattern, energy, positive, squared, sum_by_station
+from ..model.problem import Problem, flattened, selected
+from ..qcqp import Solver
 from ..qcqp.statement import RIDGE
 from ..support.checks import check_memory
+from ..support.nested import map_tensors
+from .part import Part
 
 # A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
 LEAST_LIMIT = 1e-30
 _MOST_SNR_DB = 300
-
-Tree = TypeVar("Tree")
 
 
 class Reduced(Problem):
     """A problem whose BSs stand for larger ones, as ``span.py`` makes it.
 
     Attributes:
-        ridges: ``[L]``, each BS's share of the QCQP's ridge. Where budgets are slack the ridges
-            choose among equal optima, so they keep the ratios that the whole arrays would give.
+        sizes: The antennas that each BS really has.
+        membership: The clustering's answer for the whole problem.
     """
 
-    __slots__ = ("ridges",)
-    ridges: Tensor
+    __slots__ = ("membership", "sizes")
+    sizes: tuple[int, ...]
+    membership: Tensor
 
 
 @dataclass(frozen=True)
 class Instance:
     """A problem with its candidates, free of units, in double precision, on one batch axis B.
 
+    Each subcarrier is a sample of its own, and ``pattern.group`` in a row make one problem.
+
     Attributes:
+        problem: The problem as it was given, with one batch axis.
         pattern: Each user's candidate BSs. Figures for links are ``[B, K, C]`` over these.
         channel: ``[B, K, N, M]``, scaled so that the noise and the largest power budget are 1.
         power: ``[B, L]``, relative to the largest budget. 1 for a BS that cannot transmit.
@@ -46,13 +50,15 @@ class Instance:
         backhaul_cost: ``[B, K, C]``, membership over the backhaul limit.
         power_unit: ``[B]``, the largest budget in the problem's unit.
         weight_unit: ``[B]``, the largest weight.
-        dtype: The problem's complex type, which the solution gets too.
-        streams: S, the most streams of a user.
+        needed: ``[B, K]``, the users that the goal cannot do without, if there are any.
         error: ``[B, K, L]``, the channel's error variance in its scale, if there is any.
-        distortion: ``[B, M]``, κ: under compression, each antenna's quantisation noise over its
-            signal.
+        sizes: The antennas of each BS. A large array has fewer in ``pattern``.
+        solver: The back end of the beamformer step.
+        whole_beam: Whether backhaul is charged, and links removed, by a user's whole beam.
+        tracked: Whether gradients were on when the solve began.
     """
 
+    problem: Problem
     pattern: Pattern
     channel: Tensor
     power: Tensor
@@ -63,43 +69,51 @@ class Instance:
     backhaul_cost: Tensor
     power_unit: Tensor
     weight_unit: Tensor
-    dtype: torch.dtype
-    streams: int = 1
-    error: Tensor | None = None
-    distortion: Tensor | None = None
+    needed: Tensor | None
+    error: Tensor | None
+    sizes: tuple[int, ...]
+    tracked: bool
+    solver: Solver = "dual"
+    whole_beam: bool = False
+
+    @property
+    def streams(self) -> int:
+        """S, the most streams of a user."""
+        return self.problem.streams
 
     @classmethod
     def of(
-        cls, problem: Problem, membership: Tensor, needs_backhaul: bool, needs_gain: bool = True
+        cls, given: Problem, membership: Tensor, needs_backhaul: bool, needs_gain: bool = True
     ) -> "Instance":
         """Scale a problem. Links that can carry nothing are left out, as if they were absent."""
-        axes = len(problem.batch_shape)
+        problem, group = flattened(given), given.subcarriers
 
         def flat(values: Tensor) -> Tensor:
-            return values.reshape(-1, *values.shape[axes:]).to(
-                torch.promote_types(values.dtype, torch.float64)
-            )
+            return values.double() if group == 1 else values.double().repeat_interleave(group, 0)
 
-        channel, membership = flat(problem.channel), flat(membership)
-        power, backhaul, weights = (
-            flat(problem.power),
-            flat(problem.backhaul),
-            flat(problem.weights),
-        )
+        def on_any(mask: Tensor) -> Tensor:
+            """Whether ``mask`` holds on any subcarrier of the sample's problem."""
+            return flat(mask.unflatten(0, (-1, group)).any(1)) > 0
+
+        channel = problem.channel.reshape(-1, *problem.channel.shape[-3:]).to(torch.complex128)
+        membership = membership.reshape(-1, *membership.shape[-2:])
+        membership = membership.double() if len(membership) == len(channel) else flat(membership)
+        power, backhaul, weights = map(flat, (problem.power, problem.backhaul, problem.weights))
+        needed = flat(problem.goal.needs(problem)) > 0
         gain = sum_by_station(squared(channel.detach()).sum(-2), problem.antennas)
-        candidates = (membership > 0) & (weights > 0)[..., None]
+        candidates = (membership > 0) & ((weights > 0) | needed)[..., None]
         if needs_gain:
             candidates &= gain > 0
         if needs_backhaul:
             candidates &= (backhaul > LEAST_LIMIT)[:, None]
-        power_unit = positive((power * candidates.any(1)).amax(-1))
+        power_unit = positive((power * on_any(candidates.any(1))).amax(-1))
         power = power / power_unit[:, None]
         candidates &= (power > LEAST_LIMIT)[:, None]
         # Results do not change with the weights' scale, so the scale needs no gradient.
-        weights_in_play = weights * candidates.any(-1)
+        weights_in_play = weights * on_any(candidates.any(-1))
         weight_unit = positive(weights_in_play.detach().amax(-1))
 
-        pattern = Pattern.pack(problem.antennas, candidates, flat(problem.strength_db))
+        pattern = Pattern.pack(problem.antennas, candidates, flat(problem.strength_db), group)
         # Some four copies of the channel and of the padded beams, and 25 figures for each link.
         links = pattern.stations.numel() + weights.numel()
         size = 64 * (channel.numel() + problem.streams * pattern.columns.numel()) + 200 * links
@@ -107,17 +121,22 @@ class Instance:
         membership = torch.where(pattern.candidates, membership.gather(-1, pattern.stations), 1)
         amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
         _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())
-        penalty = (1 - membership) / membership
-        if isinstance(problem, Reduced):
-            penalty = penalty + RIDGE * (problem.ridges[pattern.stations] - 1)
+        penalty, sizes = (1 - membership) / membership, problem.antennas
+        if isinstance(given, Reduced):
+            # Where budgets are slack the ridges choose among equal optima, so they keep the ratios
+            # that the whole arrays would give.
+            sizes = given.sizes
+            ridges = power.new_tensor(problem.antennas) / power.new_tensor(sizes)
+            penalty = penalty + RIDGE * ((ridges / ridges.max())[pattern.stations] - 1)
         error = problem.channel_error
         if error is not None:
             wanted = error.requires_grad or error.any()
             error = flat(error) * amplitude[..., None].square() if wanted else None
         return cls(
+            problem=problem,
             pattern=pattern,
             channel=(channel * amplitude[..., None, None]).contiguous(),
-            power=torch.where(candidates.any(1), power, 1),
+            power=torch.where(on_any(candidates.any(1)), power, 1),
             backhaul=backhaul,
             weights=weights_in_play / weight_unit[:, None],
             membership=membership,
@@ -125,10 +144,25 @@ class Instance:
             backhaul_cost=membership / pattern.spread(backhaul.clamp(min=LEAST_LIMIT)),
             power_unit=power_unit,
             weight_unit=weight_unit,
-            dtype=problem.channel.dtype,
-            streams=problem.streams,
+            needed=needed if needed.any() else None,
             error=error,
+            sizes=sizes,
+            tracked=torch.is_grad_enabled(),
         )
+
+    def on(self, links: Tensor) -> "Instance":
+        """The instance with these ``links`` as its candidates."""
+        return replace(self, pattern=replace(self.pattern, candidates=links))
+
+    def grouped(self, values: Tensor) -> Tensor:
+        """``[B, ...]`` to ``[G, F, ...]``, by problem and subcarrier."""
+        return values.unflatten(0, (-1, self.pattern.group))
+
+    def crowding(self) -> Tensor:
+        """The users for each antenna that may serve one, ``[B]``."""
+        links = self.pattern.candidates
+        antennas = (self.pattern.total(links.long()) > 0) * self.power.new_tensor(self.sizes)
+        return links.any(-1).sum(-1) / antennas.sum(-1).clamp(min=1)
 
     def dense(self, beams: Tensor) -> Tensor:
         """``[B, K, C, S A]`` to ``[B, K, S, M]``."""
@@ -146,7 +180,7 @@ class Instance:
     def beamformers(self, beams: Tensor) -> Tensor:
         """Beams as a solution holds them: dense, and in the problem's unit and precision."""
         dense = self.dense(beams) * self.power_unit.sqrt()[:, None, None, None]
-        return dense.squeeze(2).to(self.dtype)
+        return dense.squeeze(2).to(self.problem.channel.dtype)
 
 
 @dataclass(frozen=True)
@@ -159,7 +193,7 @@ class State:
         instance: The scaled problem.
         iteration: The steps taken so far.
         beams: ``[B, K, C, A]``, w_k^l, padded to the most antennas A of any BS. With S
-            streams, they lie side by side on the last axis.
+            streams, they lie side by side on the last axis. They include any quantisation noise.
         link_power: ``[B, K, C]``, ‖w_k^l‖².
         filters: ``[B, K, N]``, the MMSE receivers times 1 + SINR. ``[B, K, S, N]`` with streams.
         sinr: ``[B, K]``, 2^rate − 1.
@@ -167,9 +201,16 @@ class State:
         links: ``[B, K, C]`` bool, the links that the next step may use.
         load_per_power: ``[B, K, C]``, β R̂: the backhaul that the next step charges for a unit
             of power.
-        multipliers: ``[B, 2L]``, of the last step's power and backhaul constraints.
+        multipliers: ``[B, 2L]``, of the last step's power and backhaul limits. Those of the
+            problem's constraints follow.
         gram: ``[B, K, S, S]``, with several streams: the matrix whose eigenvalues are their SINRs.
         previous: With momentum, the beams before the last step.
+        weights: ``[B, K]``, the users' weights in the next step. For the sum rate they are α.
+        shares: ``[B, K, C]``, the part of its user's rate that a link's backhaul carries.
+        prices: ``[B, L]``, what a bit/s/Hz of backhaul is worth in the unit of ``weights``, if
+            the scheme knows.
+        parts: The scheme's parts.
+        own: Each part's own state.
     """
 
     instance: Instance
@@ -184,6 +225,29 @@ class State:
     multipliers: Tensor
     gram: Tensor | None = field(default=None, kw_only=True)
     previous: Tensor | None = field(default=None, kw_only=True)
+    weights: Tensor = field(kw_only=True)
+    shares: Tensor = field(kw_only=True)
+    prices: Tensor | None = field(kw_only=True)
+    parts: tuple[Part, ...] = field(kw_only=True)
+    own: tuple[Any, ...] = field(kw_only=True)
+
+    @classmethod
+    def blank(cls, instance: Instance, parts: tuple[Part, ...]) -> "State":
+        """The state before there are any beams."""
+        power, links, none = instance.power, instance.pattern.candidates, instance.power[:, :0]
+        return cls(
+            instance,
+            0,
+            *(none,) * 5,
+            links=links,
+            load_per_power=torch.zeros_like(instance.membership),
+            multipliers=power.new_zeros(len(power), 2 * power.shape[1]),
+            weights=instance.weights,
+            shares=instance.membership,
+            prices=None if instance.backhaul.isfinite().any() else torch.zeros_like(power),
+            parts=parts,
+            own=tuple(part.init(instance) for part in parts),
+        )
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these attributes changed."""
@@ -194,21 +258,40 @@ class State:
         vars(copy).update(vars(self), **changes)
         return copy
 
+    def asked(self, method: str) -> list[Tensor]:
+        """The answers of the parts that have one."""
+        pairs = zip(self.parts, self.own, strict=True)
+        return [x for part, own in pairs if (x := getattr(part, method)(self, own)) is not None]
 
-AnyState = TypeVar("AnyState", bound=State)
+    def signal(self) -> Tensor | None:
+        """The share ``[B, M]`` of each antenna's amplitude that is signal, unless all of it is."""
+        distortion = self.asked("distortion")
+        return (1 + sum(distortion[1:], distortion[0])).rsqrt() if distortion else None
 
+    def antenna_power(self) -> Tensor:
+        """All that each antenna sends, ``[B, M]``."""
+        pattern = self.instance.pattern
+        power = squared(self.beams).unflatten(-1, (self.instance.streams, -1)).sum(-2)
+        sums = power.new_zeros(len(power), sum(pattern.antennas) + 1)
+        return sums.scatter_add(-1, pattern.columns.flatten(1), power.flatten(1))[:, :-1]
 
-def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply ``function`` to the matching tensors of nested dataclasses."""
-    if isinstance(tree, Tensor):
-        return function(tree, *others)  # type: ignore[return-value]
-    if not is_dataclass(tree) or isinstance(tree, type):
-        return tree
-    changes = {
-        part.name: map_tensors(function, *(getattr(item, part.name) for item in (tree, *others)))
-        for part in fields(tree)
-    }
-    return replace(tree, **changes)
+    def quantisation(self) -> Tensor:
+        """The part of that which is quantisation noise."""
+        distortion = sum(self.asked("distortion"))
+        return self.antenna_power() * distortion / (1 + distortion)
+
+    def sent(self) -> tuple[Tensor, Tensor]:
+        """The user ``[J]`` and the dense beam ``[B, J, M]`` of each stream that is sent."""
+        count, pool = self.instance.streams, energy(self.beams.flatten(2)).any(0).nonzero()[:, 0]
+        owners = pool.repeat_interleave(count)
+        apart = self.beams.index_select(1, pool).unflatten(-1, (count, -1)).transpose(2, 3)
+        return owners, self.instance.pattern.of_users(owners).to_antennas(apart.flatten(1, 2))
+
+    def select(self, samples: Tensor) -> "State":
+        """The state of some samples. They must make up whole problems."""
+        state, group = map_tensors(lambda x: x[samples], self), self.instance.pattern.group
+        problem = selected(self.instance.problem, samples[::group] // group)
+        return state.replace(instance=replace(state.instance, problem=problem))
 
 
 def _check_snr(snr: Tensor) -> None:

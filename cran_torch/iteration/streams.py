@@ -4,8 +4,6 @@ The MSE weight is the matrix W = I + G. Along its eigenvectors it is diagonal, s
 is one more user of the same QCQP. Turning the beams changes no power, so the answer is turned back.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -22,23 +20,24 @@ def receivers(state: State) -> Tensor:
 
 def as_users(
     state: State, receivers: Tensor, mse_weights: Tensor
-) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-    """Receivers ``[B, K S, N]`` and MSE weights ``[B, K S]``, and the way back for their beams.
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Receivers ``[B, K S, N]`` and MSE weights ``[B, K S]``, and the turn that gave them.
 
     ``mse_weights`` ``[B, K]`` is det W in plain WMMSE, and any further factor applies to all of W.
     """
     if state.gram is None:
-        return receivers, mse_weights, lambda beams: beams
+        return receivers, mse_weights, None
     weight = _weight(state)
     place = torch.arange(weight.shape[-1], dtype=torch.float64, device=weight.device)
     values, turn = torch.linalg.eigh(weight * (1 + _SPREAD * place.diag()))
     weights = values.clamp(min=1) * (mse_weights / (1 + state.sinr))[..., None]
+    return (turn.mT @ receivers).flatten(1, 2), weights.flatten(1), turn
 
-    def back(beams: Tensor) -> Tensor:
-        turned = turn.conj() @ beams.unflatten(1, turn.shape[1:3]).flatten(3)
-        return turned.unflatten(3, beams.shape[2:]).transpose(2, 3).flatten(3)
 
-    return (turn.mT @ receivers).flatten(1, 2), weights.flatten(1), back
+def turned_back(beams: Tensor, turn: Tensor) -> Tensor:
+    """The QCQP's beams ``[B, K S, C, A]`` as ``[B, K, C, S A]``, on the users' own streams."""
+    turned = turn.conj() @ beams.unflatten(1, turn.shape[1:3]).flatten(3)
+    return turned.unflatten(3, beams.shape[2:]).transpose(2, 3).flatten(3)
 
 
 def _weight(state: State) -> Tensor:

@@ -128,10 +128,10 @@ def relaxation_gap(scheme: nn.Module, problem: Problem) -> dict[str, float]:
     """How far training mode is from the hard scheme on one problem. Both are 0 if none is soft."""
     values, members, clustering = [], [], getattr(scheme, "clustering", None)
     for soft in (True, False):
-        with evaluating(scheme):
-            values.append(float(scheme.train(soft)(problem).weighted_sum_rate))
+        with evaluating(scheme), torch.set_grad_enabled(soft):
+            values.append(float(scheme.train(soft)(problem).weighted_sum_rate.detach()))
             membership = clustering(problem) if callable(clustering) else 1
-            members.append(torch.atleast_1d(torch.as_tensor(membership)).double())
+            members.append(torch.atleast_1d(torch.as_tensor(membership)).detach().double())
     return {
         "relaxation/soft_over_hard_percent": 100 * (values[0] - values[1]) / (values[1] or 1),
         "relaxation/membership_gap_per_user": float((members[0] - members[1]).abs().sum(-1).mean()),

@@ -4,6 +4,8 @@ The problem is flattened, ``batch`` is its shape in messages, and ``rounding`` i
 error of the least precise input.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,20 +22,8 @@ def fitting(
     problem: Problem, beams: Tensor, noise: Tensor, batch: torch.Size, rounding: float, scale: bool
 ) -> Tensor:
     """The factor ``[G]``, at most 1. What it cannot mend, or may not ``scale``, is an error."""
-    beams = beams.flatten(2, 3)
-    sent = (squared(beams).sum(2) + noise)[:, :, None]
-    power = sum_by_station(sent.mean((1, 2)), problem.antennas)
-    rows = [("BS {row}{where} uses a power", "budget", power, problem.power, 0 * power)]
-    for place, each in enumerate(problem.constraints):
-        name = f"constraints[{place}], {each}," + "{where} has a left side"
-        if each.bounds().shape[-1] > 1:
-            name = "row {row} of " + name
-        leak = (_LEAK + 100 * rounding**2) * each.by_antenna(sent).mean((1, 2))
-        rows.append((name, "limit", each.usage(beams, noise), each.bounds(), leak))
-
-    fullness = torch.ones_like(power[:, 0])
-    for name, kind, used, most, leak in rows:
-        over = used > most * _margin(rounding) + leak.nan_to_num(posinf=0)
+    fullness = beams.real.new_ones(len(beams))
+    for name, kind, used, most, over in _rows(problem, beams, noise, rounding):
         stuck = over & ((most == 0) | used.isinf()) if scale else over
         if stuck.any():
             place = sample, row = tuple(stuck.nonzero()[0].tolist())
@@ -47,6 +37,27 @@ def fitting(
             )
         fullness = fullness.maximum((used * (most > 0) / positive(most)).amax(-1))
     return 1 / fullness
+
+
+def broken(problem: Problem, beams: Tensor, noise: Tensor) -> Tensor:
+    """Whether beams in double precision pass any limit, ``[G]``."""
+    rows = _rows(problem, beams, noise, torch.finfo(noise.dtype).eps)
+    return torch.cat([over for *_, over in rows], -1).any(-1)
+
+
+def _rows(
+    problem: Problem, beams: Tensor, noise: Tensor, rounding: float
+) -> Iterator[tuple[str, str, Tensor, Tensor, Tensor]]:
+    """For each limit, its words in a message, and its two sides and where it fails, ``[G, n]``."""
+    beams, margin = beams.flatten(2, 3), _margin(rounding)
+    sent = (squared(beams).sum(2) + noise)[:, :, None]
+    used, most = sum_by_station(sent.mean((1, 2)), problem.antennas), problem.power
+    yield "BS {row}{where} uses a power", "budget", used, most, used > most * margin
+    for place, each in enumerate(problem.constraints):
+        used, most = each.usage(beams, noise), each.bounds()
+        name = "row {row} of " * (most.shape[-1] > 1) + f"constraints[{place}], {each},"
+        leak = (_LEAK + 100 * rounding**2) * each.by_antenna(sent).mean((1, 2)).nan_to_num(posinf=0)
+        yield name + "{where} has a left side", "limit", used, most, used > most * margin + leak
 
 
 def check_bits(problem: Problem, bits: Tensor, batch: torch.Size, rounding: float) -> None:

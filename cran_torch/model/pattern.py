@@ -87,6 +87,16 @@ class Pattern:
         sums = values.new_zeros(len(values), len(self.antennas))
         return sums.scatter_add_(-1, self.stations.flatten(1), values.flatten(1))
 
+    def mean(self, values: Tensor) -> Tensor:
+        """Give each sample of ``[B, ...]`` the mean over its problem's subcarriers."""
+        if self.group == 1:
+            return values
+        return values.unflatten(0, (-1, self.group)).mean(1).repeat_interleave(self.group, 0)
+
+    def shared(self, values: Tensor) -> Tensor:
+        """What each BS's limit holds of ``[B, K, C]``: the :meth:`mean` of the :meth:`total`."""
+        return self.mean(self.total(values))
+
     def spread(self, values: Tensor) -> Tensor:
         """Give each link its BS's entry of ``[B, L]``, as ``[B, K, C]``."""
         return values.gather(-1, self.stations.flatten(1)).view(self.stations.shape)

@@ -96,14 +96,14 @@ def disturbance(arrivals: Tensor, noise: Tensor | float, floor: Tensor | None = 
 
 
 def noise_floor(
-    channel: Tensor, error: Tensor | None, power: Tensor, quantisation: Tensor | None = None
+    channel: Tensor, error: Tensor | None, power: Any, quantisation: Tensor | None = None
 ) -> Tensor | None:
     """The noise that grows with power, (Σ_l ε_kl P_l) I + H_k diag(q) H_kᴴ, ``[..., K, N, N]``.
 
     Args:
         channel: H.
         error: ε, ``[..., K, L]``, the channel's error variance, if it has any.
-        power: P, ``[..., L]``, all that each BS sends.
+        power: P, ``[..., L]``, all that each BS sends. It is read only with an error.
         quantisation: q, ``[..., M]``, the quantisation noise at each antenna, if there is any.
     """
     floor = None

@@ -21,6 +21,7 @@ class History:
         link_power: ``[..., T, K, L]``, ‖w_k^l‖² in the problem's unit.
         air_load: ``[..., T, L]``, the backhaul that the air rates would need.
         seconds: ``[..., T]``, the wall time of that iteration, for the whole batch.
+        value: ``[..., T]``, the goal's value for a solve that stopped there.
     """
 
     weighted_sum_rate: Tensor
@@ -30,6 +31,7 @@ class History:
     link_power: Tensor
     air_load: Tensor
     seconds: Tensor
+    value: Tensor | None = None
 
     def __repr__(self) -> str:
         *batch, entries = self.weighted_sum_rate.shape

@@ -1,10 +1,10 @@
 """The schemes, over one iteration loop."""
 
-from ..iteration.scheme import Scheme
 from ..iteration.starts import random_start
 from ..iteration.state import State
 from .paper import WMMSE, DynamicWMMSE, StaticWMMSE
-from .priced.scheme import PricedWMMSE
+from .priced import PricedWMMSE
+from .scheme import Scheme
 from .unrolled import UnrolledWMMSE
 
 __all__ = [

@@ -5,11 +5,12 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from ..clustering.simple import checked_clustering, membership_of
+from ..clustering.simple import checked_clustering
 from ..iteration import precoding
-from ..iteration.span import in_span
+from ..iteration.span import candidates_of, in_span
 from ..iteration.state import Instance
-from ..model.problem import Problem, check_problem
+from ..model.notices import announced
+from ..model.problem import Problem
 from ..model.score import evaluate
 from ..model.solution import Solution
 from ..support.derivatives import eager
@@ -25,30 +26,35 @@ class Precoder(nn.Module):
         clustering: The BSs that serve each user. ``None`` is all of them.
     """
 
-    rule: ClassVar[Callable[[Instance], Tensor]]
+    _rule: ClassVar[Callable[[Instance], Tensor]]
+    by_antenna = False
 
     def __init__(self, clustering: nn.Module | None = None) -> None:
         super().__init__()
         self.clustering = checked_clustering(clustering)
 
     @eager
+    @announced
     def forward(self, problem: Problem) -> Solution:
         """The beams for ``problem``, scored by :func:`evaluate`."""
-        check_problem(problem)
         return in_span(self, self._solve, problem)
 
     def _solve(self, problem: Problem) -> Solution:
-        clusters = membership_of(self.clustering, problem) >= 0.5
+        clusters = candidates_of(self, problem) >= 0.5
         # A BS that its user cannot hear still helps to null the others.
         instance = Instance.of(problem, clusters, needs_backhaul=False, needs_gain=False)
-        beams = instance.beamformers(type(self).rule(instance))
-        return evaluate(problem, beams.reshape(*problem.batch_shape, *problem.beam_shape))
+        beams = instance.beamformers(type(self)._rule(instance))
+        return evaluate(
+            problem,
+            beams.reshape(*problem.batch_shape, *problem.beam_shape),
+            scale=bool(problem.constraints),
+        )
 
 
 class MRT(Precoder):
     """Maximum-ratio transmission: each beam is matched to its user's channel."""
 
-    rule = precoding.matched
+    _rule = precoding.matched
 
 
 class ZF(Precoder):
@@ -57,13 +63,13 @@ class ZF(Precoder):
     Where a cluster has fewer antennas than there are users, the nulls are least squares.
     """
 
-    rule = precoding.zero_forcing
+    _rule = precoding.zero_forcing
 
 
 class RZF(Precoder):
     """Regularised zero forcing, with the loading K σ² / P for K users and a total power P."""
 
-    rule = precoding.regularised
+    _rule = precoding.regularised
 
 
 class GreedyZF(Precoder):
@@ -73,4 +79,4 @@ class GreedyZF(Precoder):
     α log(1 + that gain). The prefix with the highest weighted rate is served.
     """
 
-    rule = precoding.greedy
+    _rule = precoding.greedy

@@ -6,14 +6,15 @@ from typing import Unpack
 from torch import Tensor, nn
 
 from ..clustering import Strongest
-from ..iteration.noise import expected_floor
+from ..iteration.part import Part
+from ..iteration.pruning import charged_power
 from ..iteration.schedules import schedule, scheduled
-from ..iteration.scheme import Options, Scheme
 from ..iteration.state import State
-from ..model.rates import rate_of
+from ..parts.reweighting import Reweighting
+from .scheme import Options, Scheme
 
 
-class WMMSE(Scheme[State]):
+class WMMSE(Scheme):
     """The baseline: maximise Σ α_k R_k under each BS's power limit, blind to backhaul.
 
     Its ``rates`` still fit the problem's backhaul. The arguments are those of :class:`Scheme`,
@@ -21,7 +22,7 @@ class WMMSE(Scheme[State]):
     """
 
 
-class DynamicWMMSE(Scheme[State]):
+class DynamicWMMSE(Scheme):
     """Algorithm 1: clusters, schedule and beams together, under power and backhaul limits.
 
     Each step keeps Σ_k β_kl R̂_k ‖w_k^l‖² ≤ C_l, with β_kl = 1 / (‖w_k^l‖² + τ) and R̂ from the
@@ -33,6 +34,7 @@ class DynamicWMMSE(Scheme[State]):
     """
 
     backhaul_aware = True
+    by_antenna = Scheme.by_antenna
 
     def __init__(
         self,
@@ -53,19 +55,12 @@ class DynamicWMMSE(Scheme[State]):
         )
         self.tau_db = schedule("tau_db", tau_db, self.iterations, least=-300)
 
-    def reweight(self, state: State) -> State:
-        """Step 5: R̂ = R, and β from :meth:`beta`.
-
-        Under channel error R is only a promise, and R̂ is the rate that the backhaul must expect.
-        """
-        rates, floor = state.rates, expected_floor(state.instance, state.link_power)
-        if floor is not None:
-            rates = rate_of(self._heard(state.instance, state.beams, floor)["sinr"])
-        return state.replace(load_per_power=self.beta(state) * rates[..., None])
-
     def beta(self, state: State) -> Tensor:
         """β for the next iteration, ``[B, K, C]``, or ``[B, K, 1]`` in Algorithm 2."""
-        return 1 / (self._charged_power(state) + 10 ** (scheduled(self.tau_db, state) / 10))
+        return 1 / (charged_power(state) + 10 ** (scheduled(self.tau_db, state) / 10))
+
+    def _parts(self) -> list[Part]:
+        return [Reweighting(self.beta)]
 
     def _default_clustering(self) -> nn.Module:
         return Strongest(8)

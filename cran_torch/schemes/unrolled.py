@@ -1,7 +1,6 @@
 """Algorithm 1 with more to learn in each iteration."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Unpack
 
 import torch
@@ -10,11 +9,11 @@ from torch import Tensor, nn
 from ..clustering.ranking import LEAST_MEMBERSHIP
 from ..iteration import pruning
 from ..iteration.schedules import schedule, scheduled
-from ..iteration.scheme import Options
 from ..iteration.state import State
 from ..model.pattern import squared
 from ..support.checks import number
 from .paper import DynamicWMMSE
+from .scheme import Options, Scheme
 
 # Added to link powers, relative to the largest budget, so that their ratios and logs are finite.
 _LEAST_POWER = 1e-30
@@ -40,6 +39,8 @@ class UnrolledWMMSE(DynamicWMMSE):
             P* (P* / P)^γ, where P is its power before, and each BS is scaled back to its budget.
         softness_db: The width of the sigmoid that stands for the link threshold while it learns.
     """
+
+    by_antenna = Scheme.by_antenna
 
     def __init__(
         self,
@@ -90,26 +91,26 @@ class UnrolledWMMSE(DynamicWMMSE):
         change = (power + _LEAST_POWER) / (state.link_power + _LEAST_POWER)
         gain = change.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** scheduled(self.overshoot, state)
         # The solver may end a rounding error over a budget, and γ = 0 must leave that alone.
-        budget = state.instance.power.maximum(pattern.total(power).detach())
-        gain = gain / pattern.spread((pattern.total(power * gain) / budget).clamp(min=1))
+        budget = state.instance.power
+        budget = budget + (pattern.shared(power) - budget).detach().clamp(min=0)
+        gain = gain / pattern.spread((pattern.shared(power * gain) / budget).clamp(min=1))
         return solved.replace(beams=solved.beams * gain.sqrt()[..., None])
 
     def prune(self, state: State) -> State:
         """Take slow users, and links below this iteration's threshold, out of ``links``."""
-        rates, power, links = state.rates.detach(), state.link_power, self._pool(state)
-        thresholds = self.link_threshold_db
+        links, thresholds = pruning.pool(state, self.min_rate), self.link_threshold_db
         if not isinstance(thresholds, Tensor):
             return state.replace(links=links)
         threshold_db = scheduled(thresholds, state.replace(iteration=state.iteration - 1))
-        if not (self.training and thresholds.requires_grad):
-            strong = pruning.strong_links(power.detach(), rates, 10 ** (threshold_db / 10))
-            return state.replace(links=links & strong)
+        if not (self.training and thresholds.requires_grad and state.instance.tracked):
+            return state.replace(
+                links=links & pruning.strong_links(state, 10 ** (threshold_db / 10))
+            )
 
-        margin = 10 * (power + _LEAST_POWER).log10() - threshold_db
-        spared = pruning.strong_links(power.detach(), rates, torch.inf)
+        margin = 10 * (state.link_power + _LEAST_POWER).log10() - threshold_db
+        spared = pruning.strong_links(state, torch.inf)
         kept = torch.where(spared, 1, torch.sigmoid(margin / self.softness_db))
-        # The penalty is (1 − m)/m for the clustering's own membership m, and never changes.
-        instance = replace(state.instance, membership=kept / (1 + state.instance.penalty))
+        shares = kept * state.instance.membership
         links = links & (kept >= LEAST_MEMBERSHIP)
-        state = state.replace(instance=instance, beams=state.beams * kept[..., None], links=links)
+        state = state.replace(shares=shares, beams=state.beams * kept[..., None], links=links)
         return self.reweight(self.measure(state))

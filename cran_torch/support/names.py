@@ -46,8 +46,9 @@ GOALS = {
 CONSTRAINTS = dict.fromkeys(("TotalPower", "AntennaPower", "InterferenceCap"), "model.constraints")
 _OTHERS = {
     "History": "model.solution",
+    "Part": "iteration.part",
     "Problem": "model.problem",
-    "Scheme": "iteration.scheme",
+    "Scheme": "schemes.scheme",
     "Solution": "model.solution",
     "SolverError": "support.errors",
     "State": "iteration.state",

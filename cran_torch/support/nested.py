@@ -28,6 +28,6 @@ def choose(mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     """``torch.where`` on whole samples. ``mask`` has the trees' batch shape."""
 
     def pick(first: Tensor, second: Tensor) -> Tensor:
-        return torch.where(mask.view(*mask.shape, *[1] * (first.ndim - mask.ndim)), first, second)
+        return torch.where(mask.view(mask.shape + (1,) * (first.ndim - mask.ndim)), first, second)
 
     return map_tensors(pick, chosen, otherwise)

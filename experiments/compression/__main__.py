@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 import cran_torch as ct
 from cran_torch.cli.parsing import new_parser
+from cran_torch.iteration.step import Step
+from cran_torch.parts.compression import Compression, Quantisers
 from cran_torch.report.curves import draw_curves
 from cran_torch.report.plots import save
-from cran_torch.schemes.compressed import CompressedState
 from cran_torch.simulation import Curves, sweep
 from cran_torch.simulation.curves import value_text
 from cran_torch.support.checks import whole_number
@@ -36,11 +37,16 @@ QUICK: dict[str, tuple[Any, list[Any]]] = {
 }
 
 
+class _Equal(Compression):
+    def split(self, state: ct.State, own: Quantisers, step: Step) -> Tensor:
+        return own.bits
+
+
 class EqualBits(ct.CompressedWMMSE):
     """Compression that keeps each BS's bits split equally."""
 
-    def split(self, state: CompressedState, receivers: Tensor, mse_weights: Tensor) -> Tensor:
-        return state.bits
+    def _parts(self) -> list[ct.Part]:
+        return [_Equal(self.gap_db)]
 
 
 def schemes() -> dict[str, nn.Module]:

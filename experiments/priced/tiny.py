@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 import cran_torch as ct
-from cran_torch.iteration.state import map_tensors
 from cran_torch.model.delivery import back_off
 
 SIZES = ((2, 3), (2, 4), (3, 3), (3, 4))
@@ -51,7 +50,7 @@ def exhaustive(case: ct.Problem, starts: int) -> float:
         shares = state.instance.pattern.to_stations(state.links).double()
         promise = back_off(state.rates, shares, state.instance.backhaul) @ case.weights
         top = promise.topk(_FINALISTS).indices
-        found = scheme.finish(map_tensors(lambda values, top=top: values[top], state))
+        found = scheme.finish(state.select(top))
         finalists = ct.Fixed(patterns[top])
         sums = [found.weighted_sum_rate]
         for finisher in (kind(finalists, iterations=100), ct.PricedWMMSE(finalists, static=True)):

@@ -6,16 +6,17 @@ import torch
 import cran_torch as ct
 
 SOLVERS = ["dual", "dual-torch", "cvxpylayers"]
+#: Every iterative scheme. Each shared test runs them all.
 SCHEMES = {
-    "baseline": lambda **options: ct.WMMSE(**options),
-    "dynamic": lambda **options: ct.DynamicWMMSE(**options),
+    "baseline": ct.WMMSE,
+    "dynamic": ct.DynamicWMMSE,
     "static": lambda **options: ct.StaticWMMSE(ct.Strongest(8), **options),
-}
-PRICED = {
-    "priced": lambda **options: ct.PricedWMMSE(**options),
+    "unrolled": lambda **options: ct.UnrolledWMMSE(exponent=1.2, overshoot=0.1, **options),
+    "compressed": ct.CompressedWMMSE,
+    "priced": ct.PricedWMMSE,
     "priced-static": lambda **options: ct.PricedWMMSE(ct.Strongest(8), static=True, **options),
+    "neural": ct.NeuralWMMSE,
 }
-SCHEMES |= PRICED | {"neural": lambda **options: ct.NeuralWMMSE(**options)}
 
 
 def gaussian(rng, *shape):
@@ -43,19 +44,28 @@ def close(actual, expected, tolerance=1e-7):
 
 
 def assert_feasible(problem, solution):
-    """Check every limit, from the beamformers and clusters alone."""
+    """Check every limit, from the beamformers, the noise and the shares alone."""
     owners = np.repeat(np.arange(len(problem.antennas)), problem.antennas)
-    beams = solution.beamformers.detach().numpy().astype(complex)
-    clusters, rates = solution.clusters.numpy(), solution.rates.detach().numpy()
-    beams = np.linalg.norm(beams, axis=-2) if problem.streams > 1 else beams
-    quantisation = solution.quantisation_noise.detach().numpy()
-    power = ((abs(beams) ** 2).sum(-2) + quantisation) @ np.eye(len(problem.antennas))[owners]
-    load = (clusters * rates[..., None]).sum(-2)
-    if quantisation.any():
-        ratio = (abs(beams) ** 2).sum(-2) / np.where(quantisation > 0, quantisation, 1)
-        load = np.log2(1 + ratio) @ np.eye(len(problem.antennas))[owners]
+    by_station, wide = np.eye(len(problem.antennas))[owners], problem.subcarriers > 1
+    band = (*solution.value.shape, problem.subcarriers)
+    users, _, transmit = problem.channel.shape[-3:]
+
+    def by_subcarrier(values, *tail):
+        return values.detach().numpy().reshape(*band, *tail)
+
+    beams = by_subcarrier(solution.beamformers, users, -1, transmit).astype(complex)
+    clusters = by_subcarrier(solution.clusters, users, -1)
+    rates = by_subcarrier(solution.subcarrier_rates if wide else solution.rates, users, 1)
+    noise = by_subcarrier(solution.subcarrier_noise if wide else solution.quantisation_noise, -1)
+    signal = (abs(beams) ** 2).sum((-3, -2))
+    # A link carries its user's data, unless its BS is sent a quantised signal.
+    carried = by_subcarrier(solution.shares, users, -1) > 0
+    assert (carried | ~clusters | (noise @ by_station > 0)[..., None, :]).all()
+    bits = np.log1p(signal / np.where(noise > 0, noise, np.inf)) @ by_station / np.log(2)
+    load = ((carried * rates).sum(-2) + bits).mean(-2)
+    power = ((signal + noise) @ by_station).mean(-2)
     assert np.isfinite(beams).all()
-    assert (beams[~clusters[..., owners]] == 0).all()
+    assert (abs(beams).sum(-2)[~clusters[..., owners]] == 0).all()
     assert (power <= problem.power.detach().numpy() * (1 + 1e-6)).all()
     assert (load <= problem.backhaul.detach().numpy() * (1 + 1e-6)).all()
     assert (rates >= 0).all()

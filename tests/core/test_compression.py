@@ -49,6 +49,15 @@ def test_moving_bits_pays_at_low_backhaul():
     assert_feasible(problem, moved)
 
 
+def test_a_design_is_refused_on_less_backhaul_than_its_bits():
+    problem = random_problem(0)
+    solution = ct.CompressedWMMSE(iterations=3)(problem)
+    close(ct.evaluate(problem.replace(backhaul=100), solution).backhaul_load, problem.backhaul)
+    for scale in (False, True):
+        with pytest.raises(ValueError, match=r"backhaul: the compressed signal of BS 0 .* solve"):
+            ct.evaluate(problem.replace(backhaul=problem.backhaul / 100), solution, scale)
+
+
 def test_unlimited_backhaul_is_plain_wmmse():
     problem = random_problem(1, backhaul=None)
     close(ct.CompressedWMMSE()(problem).rates, ct.WMMSE()(problem).rates, 1e-6)

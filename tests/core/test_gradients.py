@@ -16,12 +16,11 @@ def assert_gradient(value, leaf, step=1e-5, tolerance=1e-5):
         leaf.shape, dtype=leaf.dtype, generator=torch.Generator().manual_seed(0)
     )
     (gradient,) = torch.autograd.grad(value(), leaf, materialize_grads=True)
-    sides = []
-    with torch.no_grad():
-        origin = leaf.clone()
-        for sign in (1, -1, 0):
+    sides, origin = [], leaf.detach().clone()
+    for sign in (1, -1, 0):
+        with torch.no_grad():
             leaf.copy_(origin + sign * step * direction)
-            sides.append(value().item())
+        sides.append(value().item())  # With gradients on, so that soft links stay soft.
     derivative = (gradient.conj() * direction).real.sum().item()
     close(derivative, (sides[0] - sides[1]) / (2 * step), tolerance)
     return derivative

@@ -11,10 +11,13 @@ import pytest
 import torch
 
 import cran_torch as ct
-from tests.core.cases import SCHEMES, SOLVERS, assert_feasible, close, gaussian, random_problem
+from tests.core.cases import SCHEMES, assert_feasible, close, gaussian, random_problem
+
+CASES = [(name, solver) for name in SCHEMES for solver in ("dual", "dual-torch")]
+CASES += [("dynamic", "cvxpylayers"), ("static", "cvxpylayers")]
 
 
-@pytest.fixture(params=[(name, solver) for name in SCHEMES for solver in SOLVERS], ids="-".join)
+@pytest.fixture(params=CASES, ids="-".join)
 def make(request):
     name, solver = request.param
 
@@ -41,9 +44,17 @@ def solved(scheme, problem):
     return solution
 
 
+def short_of_backhaul(scheme, snr, limit):
+    """One link's rate. Compression leaves 2^−limit of the power as noise."""
+    noise = 2**-limit * snr
+    compressed = np.log2(1 + (snr - noise) / (1 + noise))
+    return [compressed if isinstance(scheme, ct.CompressedWMMSE) else limit]
+
+
 def test_unit_channel(make):
     close(solved(make(), ct.Problem([[[1]]], [1], 1)).rates, [1])
-    close(solved(make(iterations=20), ct.Problem([[[1]]], [1], 1, backhaul=0.4)).rates, [0.4])
+    solution = solved(make(iterations=20), ct.Problem([[[1]]], [1], 1, backhaul=0.4))
+    close(solution.rates, short_of_backhaul(make(), 1, 0.4))
 
 
 def test_units_do_not_matter(make):

@@ -23,11 +23,9 @@ def test_it_comes_trained_and_frozen():
     assert solution.weighted_sum_rate > 1.2 * ct.DynamicWMMSE()(problem).weighted_sum_rate
 
 
-def test_candidates_widen_for_the_users_whose_bss_have_backhaul():
-    strength = -np.array([np.arange(14), np.arange(14)[::-1]])
-    limits = [15, *[25] * 13]
-    problem = ct.Problem(np.ones((2, 1, 28)), [2] * 14, 1, backhaul=limits, strength_db=strength)
-    assert ct.NeuralWMMSE().clustering(problem).tolist() == [[1] * 8 + [0] * 6, [0] * 2 + [1] * 12]
+def test_wider_candidates_pay_where_backhaul_is_ample():
+    problem = ct.Problem(np.ones((1, 1, 12)), [1] * 12, 0.1)
+    assert ct.NeuralWMMSE()(problem).weighted_sum_rate > 0.99 * np.log2(1 + 12**2 * 0.1)
 
 
 def test_orthogonal_users_come_near_water_filling():
@@ -52,15 +50,28 @@ def test_links_are_soft_only_while_it_learns():
         assert torch.equal(solution.shares, solution.clusters.double()) != (learns and training)
 
 
+def test_without_a_gradient_a_learning_network_reports_what_is_delivered():
+    problem, scheme = CELL.drop(0).problem(0, (690, 107)), ct.NeuralWMMSE(pretrained=False)
+    scheme.load_state_dict(ct.NeuralWMMSE().state_dict())
+    relaxed = scheme(problem)
+    assert "relaxed" in repr(relaxed)
+    assert "delivered" not in repr(relaxed)
+    with torch.no_grad():
+        for solution in (scheme(problem), ct.evaluate(problem, relaxed)):
+            assert_feasible(problem, solution)
+            assert "delivered" in repr(solution)
+        close(scheme(problem).rates, ct.NeuralWMMSE()(problem).rates)
+
+
 def test_the_weights_have_exact_gradients_in_evaluation_mode(monkeypatch):
-    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    monkeypatch.setattr("cran_torch.schemes.neural.scheme._rivals", lambda _: ())
     problem, scheme = random_problem(0), ct.NeuralWMMSE(iterations=5).requires_grad_()
     for layer in (scheme.network.see_link, scheme.network.out):
         assert abs(assert_gradient(lambda: mixture(scheme(problem)), layer.weight, 1e-6)) > 1e-3
 
 
 def test_users_with_no_weight_change_nothing(monkeypatch):
-    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    monkeypatch.setattr("cran_torch.schemes.neural.scheme._rivals", lambda _: ())
     whole = random_problem(2, users=12, weights=[1, 0] * 6)
     half = ct.Problem(
         whole.channel[::2], whole.antennas, whole.power, whole.noise[::2], whole.backhaul
@@ -68,21 +79,8 @@ def test_users_with_no_weight_change_nothing(monkeypatch):
     close(ct.NeuralWMMSE()(whole).rates[::2], ct.NeuralWMMSE()(half).rates, 1e-6)
 
 
-def test_the_urge_is_the_slope_of_a_users_rate_over_the_price_of_power():
-    gains, weights, powers = np.array([[400, 30, 2], [1, 0.5, 0.25], [0.1, 0.3, 0.6]])
-    problem = ct.Problem(np.diag(gains**0.5)[:, None], [3], 1, weights=weights)
-    scheme = ct.NeuralWMMSE()
-    state = scheme.init(problem, np.diag(powers**0.5))
-    state = state.replace(gates=torch.ones_like(state.gates))
-    receivers, mse = scheme.receive(state)
-    state = scheme.beamform(state, receivers, 1 / mse)
-    logs = np.log(weights * gains / (1 + gains * powers) / float(state.multipliers[0, 0]))
-    mean = np.average(logs, weights=weights * np.log1p(gains * powers))
-    close(state.urge[0], 3 * np.tanh((logs - mean / 2) / 3), 1e-6)
-
-
 def test_the_plain_rules_level_the_powers_at_a_high_snr_where_wmmse_crawls(monkeypatch):
-    monkeypatch.setattr(ct.NeuralWMMSE, "_fallback", lambda *_: None)
+    monkeypatch.setattr("cran_torch.schemes.neural.scheme._rivals", lambda _: ())
     problem, start = ct.Problem(np.eye(2)[:, None], [2], 1e4), np.diag([100, 5]) * 0.99
     best = 2 * np.log2(1 + 5e3)
     assert ct.WMMSE(iterations=20)(problem, start).weighted_sum_rate < 0.9 * best

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cran_torch as ct
-from cran_torch.iteration.scheme import Options
+from cran_torch.schemes.scheme import Options
 from tests.core.cases import SCHEMES, assert_feasible, close, gaussian, random_problem
 
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
@@ -65,9 +65,11 @@ def test_limits_hold(name, seed, users, receive, antennas, snr_db, decades):
     )
     solution = SCHEMES[name](iterations=12)(problem)
     assert_feasible(problem, solution)
-    expected = ct.air_rates(problem.channel, solution.beamformers, problem.noise)
-    close(solution.air_rates, expected, 1e-5)
-    close(solution.backhaul_load, (solution.clusters * solution.rates[:, None]).sum(0))
+    close(solution.air_rates, ct.evaluate(problem, solution).air_rates, 1e-5)
+    if name != "compressed":
+        expected = ct.air_rates(problem.channel, solution.beamformers, problem.noise)
+        close(solution.air_rates, expected, 1e-5)
+        close(solution.backhaul_load, (solution.clusters * solution.rates[:, None]).sum(0))
     close(solution.weighted_sum_rate, problem.weights @ solution.rates)
 
 

@@ -26,7 +26,9 @@ def test_a_closed_form():
 def test_a_scheme_s_beams_score_what_it_reports(name):
     problem = random_problem(0, batch=(2, 2))
     solution = SCHEMES[name]()(problem)
-    scored = ct.evaluate(problem, solution.beamformers.numpy())
+    scored = ct.evaluate(
+        problem, solution if name == "compressed" else solution.beamformers.numpy()
+    )
     for field in ("clusters", "air_rates", "rates", "power", "backhaul_load", "weighted_sum_rate"):
         close(getattr(scored, field), getattr(solution, field))
     assert len(repr(solution).splitlines()) == 4

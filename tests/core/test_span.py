@@ -9,8 +9,8 @@ from tests.core.cases import assert_feasible, close, gaussian, random_problem
 
 
 def whole(kind):
-    """A user's subclass, which always gets the whole array."""
-    return type("Whole", (kind,), {})
+    """A subclass that asks for the whole array."""
+    return type("Whole", (kind,), {"by_antenna": True})
 
 
 @pytest.mark.parametrize("kind", [ct.WMMSE, ct.DynamicWMMSE, ct.RZF, ct.GreedyZF])
@@ -35,15 +35,42 @@ def test_results_and_gradients_are_the_same(kind, changes, slack):
         close(small, large, tolerance)
 
 
-def test_only_our_own_schemes_see_the_smaller_array(monkeypatch):
-    seen, measure = [], ct.Scheme.measure
-    monkeypatch.setattr(
-        ct.Scheme, "measure", lambda self, s: seen.append(s.beams.shape[-1]) or measure(self, s)
-    )
-    problem = random_problem(0, users=2, antennas=(9,))
-    for kind, width in [(ct.WMMSE, 4), (whole(ct.WMMSE), 9), (ct.CompressedWMMSE, 9)]:
-        kind(iterations=1)(problem)
+def test_code_that_may_look_at_single_antennas_gets_them_all():
+    class Looks(ct.WMMSE):
+        def measure(self, state):
+            seen.append(state.beams.shape[-1])
+            return super().measure(state)
+
+    class Declares(Looks):
+        by_antenna = False
+
+    class Watch(ct.Part):
+        def update(self, state, own):
+            seen.append(state.beams.shape[-1])
+            return state, own
+
+    seen, problem = [], random_problem(0, users=2, antennas=(9,))
+    for scheme, width in [(Looks(), 9), (Declares(), 4), (ct.WMMSE(parts=[Watch()]), 9)]:
+        scheme(problem)
         assert seen[-1] == width
+
+
+@pytest.mark.parametrize("kind", [ct.NeuralWMMSE, ct.PricedWMMSE])
+def test_a_subclass_gives_its_base_s_result(kind):
+    problem = random_problem(0, users=3, receive=1, antennas=[16] * 14, backhaul=60)
+    expected = kind(iterations=8)(problem)
+    close(type("Empty", (kind,), {})(iterations=8)(problem).rates, expected.rates, 1e-12)
+    close(whole(kind)(iterations=8)(problem).rates, expected.rates, 1e-3)
+
+
+def test_a_clustering_is_asked_about_the_whole_arrays():
+    def clustering(problem):
+        seen.append(problem.antennas)
+        return torch.ones_like(problem.strength_db)
+
+    seen = []
+    ct.WMMSE(clustering, iterations=1)(random_problem(0, users=2, antennas=(9, 16)))
+    assert seen == [(9, 16)]
 
 
 def test_dependent_rows_keep_finite_gradients():

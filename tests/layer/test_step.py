@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from cran_torch.iteration.state import map_tensors
 from cran_torch.model.pattern import Pattern, squared
 from cran_torch.qcqp import Backhaul, Power, Qcqp, layer
+from cran_torch.support.nested import map_tensors
 from tests.core.cases import close
 from tests.layer.steps import INPUTS, changed, part, plain_solution, random_step, usage
 

@@ -109,7 +109,7 @@ def choose(
 ) -> None:
     """Overwrite ``links`` ``[U, C]`` where a cluster beats them by the relative ``margin``.
 
-    The arrays are those of ``moves.py``. One climb starts from the present cluster, and
+    The arrays are those of ``responses.py``. One climb starts from the present cluster, and
     one from none.
     """
     users, places, width, receive = channels.shape

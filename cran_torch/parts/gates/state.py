@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...iteration.state import State
-from ..priced.best import Design
-
 
 class Pace(NamedTuple):
     """How far a solve has come.
@@ -47,9 +44,9 @@ class Setting:
     room: Tensor
 
 
-@dataclass(frozen=True, kw_only=True)
-class NeuralState(State):
-    """A :class:`State` with gates, prices, the network's memory, and traces of the last step.
+@dataclass(frozen=True)
+class Steering:
+    """The gates, prices, the network's memory, and traces of the last step.
 
     Attributes:
         setting: The problem, as the network sees it.
@@ -65,7 +62,6 @@ class NeuralState(State):
         aimed_rates: ``[B, K]``, the rates that it began from.
         prices: ``[B, L]``, the integral of each BS's overload.
         curvature: ``[B, L]``, the last QCQP's a.
-        fallback: The best of the simple precoders, where they are cheap.
     """
 
     setting: Setting
@@ -81,4 +77,3 @@ class NeuralState(State):
     aimed_rates: Tensor
     prices: Tensor
     curvature: Tensor
-    fallback: Design | None

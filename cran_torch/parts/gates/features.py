@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from ...iteration.state import Instance
+from ...iteration.state import Instance, State
 from ...model.pattern import energy, positive
-from ...qcqp.statement import RIDGE, Qcqp
-from .state import NeuralState, Pace, Setting
+from .state import Pace, Setting, Steering
 
 #: How many figures describe a link, a user and a BS.
 COUNTS = (13, 10, 8)
@@ -61,50 +60,37 @@ def setting(instance: Instance, gain: Tensor) -> Setting:
     return Setting(gain, budget, weakness, positive(instance.weights).log(), antennas, room)
 
 
-def with_gradient(multipliers: Tensor, statement: Qcqp, beams: Tensor) -> Tensor:
-    """The QCQP's multipliers, which the solver gives with none.
-
-    At the optimum, that of a BS's power is Σ_k Re w_klᴴ (b_k − A w_k − penalty a_l w_k)_l.
-    """
-    pattern = statement.pattern
-    pushed = pattern.from_antennas(pattern.to_antennas(beams) @ statement.quadratic().mT)
-    loading = (statement.penalty + RIDGE) * pattern.spread(statement.curvature())
-    left = statement.linear() - pushed - loading[..., None] * beams
-    slope = pattern.total((beams.conj() * left).real.sum(-1))
-    return multipliers + torch.nn.functional.pad(slope - slope.detach(), (0, slope.shape[-1]))
-
-
-def observe(state: NeuralState, pace: Pace) -> View:
+def observe(state: State, own: Steering, pace: Pace) -> View:
     """The view of ``state``."""
-    instance, pattern, fixed = state.instance, state.instance.pattern, state.setting
+    instance, pattern, fixed = state.instance, state.instance.pattern, own.setting
     power, rates = state.link_power * state.links, state.rates * state.links.any(-1)
     used, total = power / fixed.budget, power.sum(-1)
-    shares, signal, rate = state.shares.clone(), state.signal.clone(), rates[..., None]
+    shares, signal, rate = own.shares.clone(), own.signal.clone(), rates[..., None]
     carried = shares * rate
-    load = pattern.total(carried)
+    load = pattern.shared(carried)
     overload = (load / instance.backhaul.clamp(min=1e-9) + 0.05).clamp(max=50).log()
 
     # Weights count only against those of a user's rivals, at one BS or in the whole network.
     rank = fixed.rank[..., None]
-    rivals = pattern.spread(pattern.total(carried * rank) / (load + _TINY)) - rank
+    rivals = pattern.spread(pattern.shared(carried * rank) / (load + _TINY)) - rank
     standing = _bounded(fixed.rank - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
-    price = pattern.spread(state.prices) * rivals.clamp(-3, 3).exp()
+    price = pattern.spread(own.prices) * rivals.clamp(-3, 3).exp()
 
     # What a BS's whole budget costs in the QCQP, and the same in units of a user's weight.
     power_price = state.multipliers[:, : load.shape[1]].clamp(min=0)
-    leakage = state.curvature * instance.power
+    leakage = own.curvature * instance.power
     cost = leakage + power_price + _TINY
-    link_cost = pattern.spread(cost) / (fixed.rank + state.priority).exp()[..., None]
+    link_cost = pattern.spread(cost) / (fixed.rank + own.priority).exp()[..., None]
     earned, rent = used * link_cost, price * rate + _TINY
     worth = ((earned + _TINY) / rent).log()
     toll = used * pattern.spread(leakage) / rank.exp() + _TINY
-    slack = (toll / (rent * (1.01 - signal))).log().sub(state.logits, alpha=pace.sharpness)
+    slack = (toll / (rent * (1.01 - signal))).log().sub(own.logits, alpha=pace.sharpness)
     rivals, worth, slack = _bounded(torch.stack([rivals, worth, slack + _LENIENCE]))
 
     # Noise over interference and noise, along the user's receiver.
     quiet = (energy(state.filters.flatten(2)) + _TINY) / (state.sinr + _TINY)
     reach = fixed.gain * fixed.budget * quiet[..., None]
-    now, before = state.beams.flatten(2), state.last_beams.flatten(2)
+    now, before = state.beams.flatten(2), own.last_beams.flatten(2)
     last = energy(before)
     turned = 1 - vecdot(now, before).real / (state.link_power.sum(-1) * last + _TINY**2).sqrt()
 
@@ -115,11 +101,11 @@ def observe(state: NeuralState, pace: Pace) -> View:
         (_decades(reach / link_cost, 1e-5).clamp(max=3), 2 / 3, 1),
         (_decades(used, 1e-6), 0.5, 1.5),
         (_decades(earned, 1e-4).clamp(max=5), 2 / 3, 0.5),
-        (_growth(power, state.aimed_power), 2, 0),
+        (_growth(power, own.aimed_power), 2, 0),
         (signal, 2, 0),
         (_decades(signal, 1e-4), 2 / 3, 1),
-        (state.gates, 2, -1),
-        ((state.logits / 4).tanh(), 1, 0),
+        (own.gates, 2, -1),
+        ((own.logits / 4).tanh(), 1, 0),
         (rivals, -1, 0),
         (worth, 0.5, 0),
         (price.clamp(max=4), 1, 0),
@@ -127,21 +113,21 @@ def observe(state: NeuralState, pace: Pace) -> View:
     users = _scaled(
         (_bounded(rates / 3), 1, 0),
         (_decades(rates, 1e-3), 1, 0.5),
-        (_growth(rates, state.aimed_rates), 2, 0),
-        (_growth(total, state.aimed_power.sum(-1)), 2, 0),
+        (_growth(rates, own.aimed_rates), 2, 0),
+        (_growth(total, own.aimed_power.sum(-1)), 2, 0),
         (_growth(total, last), 2, 0),
         (_decades(turned, 1e-4), 1, 2),
         (_decades(quiet, 1e-8), 0.5, 1),
         (standing, 1, 0),
-        (state.priority, 0.5, 0),
+        (own.priority, 0.5, 0),
         ((shares.sum(-1) + 0.5).log(), 1, -1),
     )
     stations = _scaled(
         (overload, 1, 0),
         ((4 * overload).tanh(), 1, 0),
         (fixed.room, 2, -2),
-        (_bounded(state.prices), 1, 0),
-        (pattern.total(used), 2, -1),
+        (_bounded(own.prices), 1, 0),
+        (pattern.shared(used), 2, -1),
         (_decades(power_price / cost, 1e-4), 0.5, 1),
         ((pattern.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
         (torch.full_like(load, pace.progress), 3, -1.5),

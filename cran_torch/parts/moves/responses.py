@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ...iteration.directions import singular_vectors
-from ...iteration.noise import expected_floor
-from ...iteration.state import AnyState, State, map_tensors
+from ...iteration.state import State
+from ...iteration.step import power_slope, stated
 from ...kernels.arrays import array
 from ...model.pattern import positive, squared, sum_by_station
 from ...model.rates import disturbance
-from ...qcqp import Qcqp
 from ...qcqp.statement import RIDGE
-from .prices import SOFTNESS, net_share
+from ...support.nested import map_tensors
+from ..prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
 MARGIN = 0.1
@@ -48,16 +48,13 @@ class _Outlook:
     budgets: Tensor  # [U, C], the most power that the move may put on the link
 
 
-def respond(
-    state: AnyState, statement: Qcqp, linear: Tensor, prices: Tensor, users: Tensor, static: bool
-) -> AnyState:
+def respond(state: State, prices: Tensor, users: Tensor) -> State:
     """The state's ``beams`` and ``links`` after ``users`` ``[B, U]`` take their best responses.
 
-    ``statement`` is the beamformer step at this state, ``linear`` is its b in the shape of the
-    beams, and ``prices`` are relative to α. With ``static``, a cluster is all of the candidates.
+    The links' ``prices`` are relative to α. Where clusters are kept whole, only beams move.
     """
-    outlook, quadratic = _outlook(state, statement, linear, prices, users)
-    if static:
+    outlook, quadratic = _outlook(state, prices, users)
+    if state.instance.whole_beam:
         links = state.instance.pattern.candidates[outlook.samples, outlook.users]
     else:
         links = _best_clusters(outlook, quadratic, state.links[outlook.samples, outlook.users])
@@ -76,9 +73,7 @@ def respond(
     )
 
 
-def _outlook(
-    state: State, statement: Qcqp, linear: Tensor, prices: Tensor, users: Tensor
-) -> tuple[_Outlook, Tensor]:
+def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Tensor]:
     """Also returns A, with a zero last row and column for the padding."""
     instance, pattern, streams = state.instance, state.instance.pattern, state.instance.streams
     receive, transmit = instance.channel.shape[2:]
@@ -88,13 +83,13 @@ def _outlook(
     def by_user(values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, streams))
 
-    pool = state.link_power.any(-1).any(0).nonzero()[:, 0]
-    owners = pool.repeat_interleave(streams)
-    apart = state.beams.index_select(1, pool).unflatten(-1, (streams, -1)).transpose(2, 3)
-    dense = pattern.of_users(owners).to_antennas(apart.flatten(1, 2))
+    step, (owners, dense) = stated(state), state.sent()
+    statement, pool = step.qcqp, owners[::streams]
     gains, stream_weights = by_user(statement.gains), by_user(statement.weights)
     rows = gains.index_select(1, pool).flatten(1, 2)
     quadratic = rows.mH @ (stream_weights.index_select(1, pool).flatten(1)[..., None] * rows)
+    if statement.diagonal is not None:
+        quadratic = quadratic + statement.diagonal.diag_embed()
 
     channel = instance.channel[samples, users]
     arrivals = (channel.flatten(1, 2) @ dense.mT).unflatten(1, (-1, receive))
@@ -103,22 +98,18 @@ def _outlook(
     real = (columns < transmit) & pattern.candidates[place][..., None]
     inside = (columns * real).flatten(1)[:, None]
     local = channel.flatten(0, 1).gather(-1, inside.expand(-1, receive, -1))
-    floor = expected_floor(instance, state.link_power)
-    covariance = disturbance(others, 1.0) + (0 if floor is None else floor[place])
+    covariance = disturbance(others, 1.0) + sum(floor[place] for floor in state.asked("floor"))
     root = torch.linalg.cholesky_ex(covariance)[0]
     whitened = torch.linalg.solve_triangular(root, local, upper=False)
     whitened = whitened.mT.unflatten(1, real.shape[1:])
 
-    # The weighted sum's slope in a BS's log power is, at a stationary point, its multiplier.
     diagonal = quadratic.diagonal(dim1=1, dim2=2).real
     curvature = sum_by_station(diagonal, pattern.antennas) / diagonal.new_tensor(pattern.antennas)
     penalty = (by_user(statement.penalty)[:, :, 0] + RIDGE) * pattern.spread(curvature)
-    slope = pattern.total((state.beams.conj() * linear).real.sum(-1) - penalty * state.link_power)
-    pushed = (dense.conj() * (dense @ quadratic.mT)).real.sum(1)
-    slope = slope - sum_by_station(pushed, pattern.antennas)
+    slope = power_slope(state, step, quadratic)
 
     stations = (place[0][:, None], pattern.stations[place])
-    weights, budgets = positive(instance.weights[place]), instance.power[stations]
+    weights, budgets = positive(state.weights[place]), instance.power[stations]
     snr = ((squared(whitened).sum(-1) * real).sum(-1) * budgets).sum(-1, keepdim=True)
     loading = (slope[stations] / weights[:, None]).maximum(POWER_FLOOR * snr / (1 + snr)) / budgets
     own_weight = stream_weights[place] / weights[:, None]

@@ -1,0 +1,86 @@
+"""From a state to its solution, or to a quick figure of its merit."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..model.delivery import back_off
+from ..model.fitting import fitting
+from ..model.goal import merit
+from ..model.score import Design, score
+from ..model.solution import Prices, Solution
+from .state import State
+
+
+def solution_at(state: State) -> Solution:
+    """The solution of a measured state, with one entry for each of its problems."""
+    instance, problem, plain = state.instance, state.instance.problem, design_at(state)
+    design = plain
+    for part, own in zip(state.parts, state.own, strict=True):
+        design = part.complete(state, own, design)
+    if problem.constraints:
+        batch, rounding = problem.batch_shape, torch.finfo(torch.float64).eps
+        factor = fitting(problem, design.beams, design.noise, batch, rounding, scale=True)
+        design = design.scaled(factor.detach()) if (factor < 1 - 1e-9).any() else design
+    air = instance.grouped(state.rates) if design.beams is plain.beams else None
+    solution = score(problem, design, air)
+    return replace(
+        solution,
+        iterations=solution.iterations + state.iteration,
+        converged=~solution.converged,
+        prices=_prices(state),
+    )
+
+
+def design_at(state: State) -> Design:
+    """What the state's beams send, in the problem's units."""
+    instance, pattern = state.instance, state.instance.pattern
+    beams = instance.dense(state.beams) * instance.power_unit.sqrt()[:, None, None, None]
+    noise = torch.zeros_like(instance.channel[:, 0, 0].real)
+    if (signal := state.signal()) is not None:
+        beams = beams * signal[:, None, None]
+        noise = state.quantisation() * instance.power_unit[:, None]
+    shares = pattern.to_stations(state.shares * (state.beams != 0).any(-1))
+    bits = torch.zeros_like(instance.power[:: pattern.group])
+    return Design(*map(instance.grouped, (beams, noise, shares)), bits)
+
+
+@torch.no_grad()
+def merit_at(state: State, exact: bool = False) -> Tensor:
+    """The goal's merit ``[B, 2]`` after a plain back-off, or after its ``exact`` delivery."""
+    instance, pattern, problem = state.instance, state.instance.pattern, state.instance.problem
+    air = instance.grouped(state.rates * state.links.any(-1))
+    shares = instance.grouped(pattern.to_stations(state.shares * state.links))
+    power = instance.grouped(pattern.total(state.link_power) * instance.power_unit[:, None]).mean(1)
+    if exact:
+        rates = problem.goal.deliver(problem, air, shares, power, torch.zeros_like(power))
+    else:
+        room = pattern.group * problem.backhaul
+        rates = back_off(air.flatten(1), shares.flatten(1, 2), room).view_as(air)
+    load, rates = (shares * rates[..., None]).sum(2).mean(1), rates.mean(1)
+    figures = merit(problem, rates, problem.goal.value(problem, rates, power, load))
+    return figures.repeat_interleave(pattern.group, 0)
+
+
+@torch.no_grad()
+def _prices(state: State) -> Prices | None:
+    """A multiplier is the slope, in nats and in the instance's weights, in its limit's log."""
+    instance, problem, first = state.instance, state.instance.problem, state.instance.pattern.group
+    if state.prices is None:
+        return None
+    unit = instance.weight_unit[::first, None] * problem.goal.sign
+    slopes = state.multipliers[::first] * unit / math.log(2)
+    count, real = len(problem.antennas), problem.power.dtype
+    power = slopes[:, :count] / (instance.power * instance.power_unit[:, None])[::first]
+    constraints, place = [], 2 * count
+    for each in problem.constraints:
+        bounds = each.bounds()
+        slope = torch.nn.functional.pad(slopes, (0, bounds.shape[1]))[:, place:][
+            :, : bounds.shape[1]
+        ]
+        slope = torch.where(bounds > 0, slope / bounds, torch.inf * problem.goal.sign)
+        constraints.append(slope.view(each.limit.shape).to(real))
+        place += bounds.shape[1]
+    return Prices(power.to(real), (state.prices[::first] * unit).to(real), tuple(constraints))

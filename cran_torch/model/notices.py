@@ -1,0 +1,51 @@
+"""The one warning of a solve that leaves guarantees unmet."""
+
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from .goal import share_met
+from .problem import Problem, check_problem
+from .solution import Solution
+
+Forward = TypeVar("Forward", bound=Callable[..., Solution])
+
+_inside = ContextVar("inside a solve", default=False)
+
+
+class GuaranteeWarning(UserWarning):
+    """Guarantees are not met, or something else was taken for one."""
+
+
+def announced(forward: Forward) -> Forward:
+    """A scheme's ``forward``, which checks its problem and warns, unless a scheme called it."""
+
+    @wraps(forward)
+    def call(scheme: Any, problem: Problem, *args: Any, **kwargs: Any) -> Solution:
+        check_problem(problem)
+        outermost, token = not _inside.get(), _inside.set(True)
+        try:
+            solution = forward(scheme, problem, *args, **kwargs)
+        finally:
+            _inside.reset(token)
+        if outermost and problem.guarantees is not None and not solution.feasible.all():
+            warnings.warn(shortfall(problem, solution), GuaranteeWarning, stacklevel=2)
+        return solution
+
+    return cast(Forward, call)
+
+
+def shortfall(problem: Problem, solution: Solution) -> str:
+    """How far a solution is from its guarantees."""
+    unmet = ~solution.feasible
+    # Rounded down, so that a miss never reads as 100%.
+    share = (1000 * share_met(problem, solution.rates).min()).floor() / 1000
+    where = f" in {int(unmet.sum())} of {unmet.numel()} samples" * bool(unmet.ndim)
+    proven = bool(solution.impossible[unmet].all())
+    return (
+        f"guarantees: {'they cannot be met' if proven else 'no design was found that meets them'}"
+        f"{where}, so this one gives every user {'at least ' * bool(unmet.ndim)}{share:.1%} of its "
+        "guarantee; lower them, or raise the limits (solution.feasible marks the samples)"
+    )

@@ -1,0 +1,106 @@
+"""The best design so far, among the iterates and their rivals."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..iteration.finishing import merit_at
+from ..iteration.part import Part
+from ..iteration.state import State
+from ..iteration.step import measured, mended
+from ..model.goal import beats, weighted_sum
+from ..model.pattern import positive
+from ..support.nested import choose
+
+
+@dataclass(frozen=True)
+class Held:
+    """Beams, with what a search needs to go on from them. The fields are those of a ``State``.
+
+    Attributes:
+        merit: ``[B, 2]``, what they are worth at the least.
+    """
+
+    merit: Tensor
+    beams: Tensor
+    links: Tensor
+    prices: Tensor
+
+
+class Best(Part):
+    """Makes the result the best design seen. Of designs that tie, the later wins.
+
+    Args:
+        rivals: Gives other beams, which compete.
+        resume_at: The iteration at which they do. Every iterate then competes too, and the search
+            goes on from the winner. With ``None`` they meet only the last iterate.
+    """
+
+    by_antenna = False
+
+    def __init__(self, rivals: Callable[[State], Iterable[Tensor]], resume_at: int | None) -> None:
+        super().__init__()
+        self.rivals, self.resume_at = rivals, resume_at
+        self.settles_from = (resume_at or 0) + 2
+
+    def start(self, state: State, own: None) -> tuple[State, Held | None]:
+        if self.resume_at is None:
+            return state, _contest(state, None, self.rivals(state))
+        first = mended(state)
+        return state, _held(first, merit_at(first))
+
+    def prepare(self, state: State, own: Held) -> tuple[State, Held | None]:
+        if state.iteration != self.resume_at:
+            return state, own
+        best = _contest(state, own, self.rivals(state)) or own
+        state = state.replace(beams=best.beams, links=best.links, prices=best.prices, previous=None)
+        return measured(state), best
+
+    def update(self, state: State, own: Held) -> tuple[State, Held]:
+        return state, own if self.resume_at is None else _later(own, _held(state, merit_at(state)))
+
+    def finish(self, state: State, own: Held | None) -> tuple[State, Held | None]:
+        if own is not None and self.resume_at is None:
+            own = _contest(state, own, [state.beams * state.links[..., None]])
+        return (state if own is None else state.replace(beams=own.beams, links=own.links)), own
+
+
+def _held(state: State, merit: Tensor) -> Held:
+    prices = torch.zeros_like(state.instance.power) if state.prices is None else state.prices
+    return Held(merit, state.beams, state.links, prices)
+
+
+def _later(best: Held, new: Held) -> Held:
+    stays = beats(best.merit, new.merit)
+    if stays.all():
+        return best
+    # A run of ties must not let the merit creep down.
+    merit = choose(beats(new.merit, best.merit), new.merit, best.merit.maximum(new.merit))
+    return choose(stays, best, replace(new, merit=merit))
+
+
+def _contest(state: State, best: Held | None, entries: Iterable[Tensor]) -> Held | None:
+    """The best of ``best`` and the ``entries``, which are judged by what they really deliver."""
+    holder, instance = best, state.instance
+    for beams in entries:
+        links = (beams != 0).any(-1)
+        if instance.whole_beam:
+            links = instance.pattern.candidates & links.any(-1, keepdim=True)
+        entry = mended(measured(state.replace(beams=beams, links=links)))
+        if holder is not None and instance.problem.goal.linear and instance.needed is None:
+            entry = entry.replace(rates=entry.rates * _hopeful(entry, holder)[:, None])
+        new = _held(entry.replace(prices=None), merit_at(entry, exact=True))
+        best = new if best is None else _later(best, new)
+    return best
+
+
+@torch.no_grad()
+def _hopeful(entry: State, holder: Held) -> Tensor:
+    """Whether the delivery's bound at the holder's prices passes its merit. It saves most LPs."""
+    instance, pattern = entry.instance, entry.instance.pattern
+    cost = (pattern.spread(holder.prices) * entry.shares * entry.links).sum(-1)
+    rent = torch.where(holder.prices > 0, holder.prices * instance.backhaul, 0).sum(-1)
+    bound = pattern.mean(weighted_sum((instance.weights - cost).clamp(min=0), entry.rates) + rent)
+    return bound * positive(instance.weight_unit) > holder.merit[:, 1] * (1 - 1e-6)

@@ -1,0 +1,101 @@
+"""Gates on the links, and the graph network that steers them, the weights and the beams."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...iteration.part import Part
+from ...iteration.state import State
+from ...iteration.step import Step, measured, power_slope
+from ...model.pattern import squared
+from ...qcqp import Qcqp
+from . import features, rules
+from .modes import IN_TRAINING, IN_USE
+from .network import WIDTH, GraphNetwork
+from .state import Pace, Steering
+
+
+class Gates(Part):
+    """Before each step the network sets gates, weights and beams. It reads figures by antenna.
+
+    Args:
+        network: The graph network.
+        iterations: The scheme's.
+        soft: Whether the network learns. Links then stay soft, and it takes its inputs without
+            their gradient.
+    """
+
+    def __init__(self, network: GraphNetwork, iterations: int, soft: bool) -> None:
+        super().__init__()
+        self.network, self.iterations, self.soft = network, iterations, soft
+        self.mode = IN_TRAINING if soft else IN_USE
+        self.frozen_from = int(self.mode.frozen_from * iterations)
+        self.settles_from = self.frozen_from + 1
+
+    def start(self, state: State, own: None) -> tuple[State, Steering]:
+        """Where backhaul is tight, prices start high and weak links half shut."""
+        instance, pattern = state.instance, state.instance.pattern
+        links = pattern.candidates & (state.beams != 0).any((-2, -1))[..., None]
+        gain = pattern.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * pattern.candidates
+        setting = features.setting(instance, gain)
+        tight = ((2 - setting.room) / 1.2).clamp(0, 1)
+        logits = 5.5 + pattern.spread(tight) * (2.5 * setting.weakness - self.mode.tightening)
+        return state.replace(links=links, prices=None), Steering(
+            setting=setting,
+            logits=logits,
+            gates=logits.sigmoid(),
+            shares=logits.sigmoid() * links,
+            signal=rules.signal_shares(state.link_power * links, gain),
+            priority=torch.zeros_like(instance.weights),
+            urge=torch.zeros_like(instance.weights),
+            memory=self.network.out.weight.new_zeros(*gain.shape, WIDTH),
+            last_beams=state.beams,
+            aimed_power=state.link_power,
+            aimed_rates=state.rates,
+            prices=0.3 * tight.square(),
+            curvature=torch.zeros_like(instance.power),
+        )
+
+    def prepare(self, state: State, own: Steering) -> tuple[State, Steering]:
+        left = max(0, self.frozen_from - state.iteration) / max(1, self.frozen_from)
+        pace = Pace(min(1, state.iteration / self.iterations), left)
+        with self._watching():
+            view = features.observe(state, own, pace)
+        controls, memory = self.network(view, own.memory, state.instance.pattern, state.links)
+        if pace.early:
+            state, own = rules.gate(state, own, view, controls, pace, self.mode)
+        elif not self.soft:
+            # The links that are charged for most of their rate stay, with no penalty.
+            state = state.replace(links=state.links & (own.shares > 0.5))
+            own = replace(own, gates=state.links.to(own.gates))
+        own = rules.reprice(state, own, view, controls, pace, self.mode)
+        aimed = measured(state.replace(beams=rules.aim(state, own, controls, pace, self.mode)))
+        traces = {"aimed_power": aimed.link_power, "aimed_rates": aimed.rates}
+        return aimed, replace(own, last_beams=state.beams, memory=memory, **traces)
+
+    def weigh(self, state: State, own: Steering) -> Tensor:
+        return own.priority.exp()
+
+    def amend(self, state: State, own: Steering, step: Step) -> Qcqp:
+        penalty = rules.penalty(own.gates).repeat_interleave(state.instance.streams, 1)
+        return replace(step.qcqp, penalty=step.qcqp.penalty + penalty)
+
+    def follow(self, state: State, own: Steering, step: Step) -> tuple[State, Steering]:
+        with self._watching():
+            own = replace(own, curvature=step.qcqp.curvature())
+            if state.beams.requires_grad and torch.is_grad_enabled():
+                slope = power_slope(state, step, step.qcqp.quadratic())
+                rest = state.multipliers.shape[1] - slope.shape[1]
+                moved = torch.nn.functional.pad(slope - slope.detach(), (0, rest))
+                state = state.replace(multipliers=state.multipliers + moved)
+        return state, replace(own, urge=rules.urge(state, step)) if self.mode.urge_step else own
+
+    def update(self, state: State, own: Steering) -> tuple[State, Steering]:
+        return state, rules.charge(state, own)
+
+    def finish(self, state: State, own: Steering) -> tuple[State, Steering]:
+        return state.replace(shares=state.shares * own.shares) if self.soft else state, own
+
+    def _watching(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.soft)

@@ -1,0 +1,47 @@
+"""Cluster moves: users in turn take the cluster that is worth most at the prices."""
+
+import numpy as np
+from torch import Tensor
+
+from ...iteration.part import Part
+from ...iteration.state import Instance, State
+from ...iteration.step import measured
+from ...model.pattern import squared
+from ..prices import Pricing, link_prices
+from .responses import respond
+
+# A few plain steps first thin out the pool. Then a random share of the users moves at intervals:
+# all at once would oscillate.
+_FIRST = 5
+_EVERY = 2
+_MOVING_SHARE = 0.4
+
+
+class Moves(Part):
+    """Its own state orders the users by channel gain, so that the draws ignore their numbering.
+
+    Args:
+        pricing: The prices. Moves end where its search resumes.
+        iterations: The scheme's.
+        seed: Picks which users may move at each iteration.
+    """
+
+    by_antenna = False
+
+    def __init__(self, pricing: Pricing, iterations: int, seed: int) -> None:
+        super().__init__()
+        self.pricing, self.seed = pricing, seed
+        self.when = range(min(_FIRST, iterations // 4), pricing.resume_at, _EVERY)
+
+    def init(self, instance: Instance) -> Tensor:
+        gain = instance.pattern.from_antennas(squared(instance.channel.detach()).sum(-2)).sum(-1)
+        return (gain * instance.pattern.candidates).sum(-1).argsort(descending=True, stable=True)
+
+    def prepare(self, state: State, own: Tensor) -> tuple[State, Tensor]:
+        if state.iteration not in self.when:
+            return state, own
+        draws = np.random.default_rng([self.seed, state.iteration]).random(own.shape[1])
+        users = own[:, np.flatnonzero(draws < _MOVING_SHARE)]
+        if users.numel():
+            state = measured(respond(state, link_prices(state, self.pricing.charged(state)), users))
+        return state, own

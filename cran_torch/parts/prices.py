@@ -1,0 +1,110 @@
+"""Backhaul prices: what they leave of a user's weight, and how they follow the load."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..iteration.part import Part
+from ..iteration.schedules import scheduled
+from ..iteration.state import LEAST_LIMIT, Instance, State
+from ..model.pattern import positive
+
+# The width, in units of α, of the bend that keeps ν = α − price above zero.
+SOFTNESS = 0.1
+
+
+@dataclass(frozen=True)
+class Market:
+    """Each BS's figures ``[B, L]``, in the unit of the state's weights.
+
+    Attributes:
+        charged: μ: the state's ``prices``, which have built up, and a step for the overload.
+        scale: The price change for an overload by a factor of e.
+        mean: The mean of μ over the later iterations.
+    """
+
+    charged: Tensor
+    scale: Tensor
+    mean: Tensor
+
+
+class Pricing(Part):
+    """Each user's weight falls by the prices of its cluster, and the prices follow the overload.
+
+    Args:
+        proportional_db: The schedule of the gain from the present overload to the price.
+        integral_db: The same for the part of the price that builds up.
+        resume_at: The iteration from which the search goes on at the state's own ``prices``.
+    """
+
+    by_antenna = False
+
+    def __init__(self, proportional_db: Tensor, integral_db: Tensor, resume_at: int) -> None:
+        super().__init__()
+        self.gains_db, self.resume_at = (proportional_db, integral_db), resume_at
+
+    def init(self, instance: Instance) -> Market:
+        return Market(*[torch.zeros_like(instance.power)] * 3)
+
+    def start(self, state: State, own: Market) -> tuple[State, Market]:
+        """A link that starts silent waits for its user's move."""
+        links = (state.beams != 0).any(-1)
+        if state.instance.whole_beam:
+            links = state.links & links.any(-1, keepdim=True)
+        return state.replace(links=links, prices=own.charged), own
+
+    def weigh(self, state: State, own: Market) -> Tensor:
+        return net_share(_cluster_prices(state, self.charged(state)))
+
+    def update(self, state: State, own: Market) -> tuple[State, Market]:
+        assert state.prices is not None
+        before = state.replace(iteration=state.iteration - 1)
+        overload, scale = _correction(state, self.charged(before), own.scale)
+        step, growth = (10 ** (scheduled(x, before) / 10) * scale * overload for x in self.gains_db)
+        prices = (state.prices + growth).clamp(min=0)
+        charged = (prices + step).clamp(min=0)
+        mean = own.mean.lerp(charged.detach(), 1 / max(1, state.iteration - self.resume_at // 2))
+        return state.replace(prices=prices), replace(own, charged=charged, scale=scale, mean=mean)
+
+    def finish(self, state: State, own: Market) -> tuple[State, Market]:
+        return state.replace(prices=own.mean), own
+
+    def charged(self, state: State) -> Tensor:
+        """μ for the state's next step."""
+        resumed = state.prices if state.iteration == self.resume_at else None
+        return state.own[state.parts.index(self)].charged if resumed is None else resumed
+
+
+def link_prices(state: State, prices: Tensor) -> Tensor:
+    """Each link's price in units of its user's weight, ``[B, K, C]``."""
+    return state.instance.pattern.spread(prices) * state.shares / positive(state.weights)[..., None]
+
+
+def net_share(price: Tensor) -> Tensor:
+    """ν/α for a cluster's relative ``price``: 1 − price, bent smoothly to stay above zero."""
+    bent = torch.nn.functional.softplus((1 - price) / SOFTNESS, threshold=40)
+    return (SOFTNESS * bent).clamp(min=1e-4)
+
+
+def _cluster_prices(state: State, prices: Tensor) -> Tensor:
+    total = (state.instance.pattern.spread(prices) * state.shares * state.links).sum(-1)
+    return total / positive(state.weights)
+
+
+def _correction(state: State, prices: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Each BS's overload, as log(load / limit) within ±1, and the price change that answers it.
+
+    A rate answers to log ν, so a user with little weight left needs only a small change. The
+    scale is the harmonic mean of ν over the BS's load, and less where other BSs move with it. A
+    BS with no load keeps its last ``scale``.
+    """
+    instance, shares = state.instance, state.shares * state.links
+    carried = shares * state.rates[..., None]
+    load = instance.pattern.shared(carried)
+    overload = (load / instance.backhaul.clamp(min=LEAST_LIMIT)).clamp(1 / math.e, math.e).log()
+    left = (1 - _cluster_prices(state, prices)).clamp(min=0) + SOFTNESS
+    response = shares.sum(-1).clamp(min=1).sqrt() / (positive(state.weights) * left)
+    mean = load / positive(instance.pattern.shared(carried * response[..., None]))
+    return overload, torch.where(load > 0, mean, scale)

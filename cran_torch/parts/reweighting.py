@@ -1,0 +1,34 @@
+"""The paper's ℓ1 reweighting."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..iteration.part import Part
+from ..iteration.state import LEAST_LIMIT, State
+from ..iteration.step import heard
+from .error import expected_floor
+
+
+class Reweighting(Part):
+    """Charges each link β R̂ of backhaul for a unit of power, with R̂ = R and β from ``beta``.
+
+    Under channel error R is only a promise, and R̂ is the rate that the backhaul must expect.
+    """
+
+    by_antenna = False
+
+    def __init__(self, beta: Callable[[State], Tensor]) -> None:
+        super().__init__()
+        self.beta = beta
+
+    def reweight(self, state: State, own: None) -> tuple[State, None]:
+        floor = expected_floor(state)
+        rates = (state if floor is None else heard(state, floor)).rates
+        return state.replace(load_per_power=self.beta(state) * rates[..., None]), own
+
+    def finish(self, state: State, own: None) -> tuple[State, None]:
+        limits = state.instance.backhaul.detach().clamp(min=LEAST_LIMIT)
+        multipliers = state.multipliers[:, limits.shape[1] : 2 * limits.shape[1]]
+        return state.replace(prices=multipliers / (math.log(2) * limits)), own

@@ -1,0 +1,107 @@
+"""Our own scheme, which charges backhaul for rate."""
+
+from collections.abc import Iterator, Sequence
+from typing import Unpack
+
+import torch
+from torch import Tensor, nn
+
+from ..clustering import Strongest
+from ..iteration.part import Part
+from ..iteration.precoding import stream_rows
+from ..iteration.schedules import schedule
+from ..iteration.starts import SPARSE, greedy_start, matched_start
+from ..iteration.state import Instance, State
+from ..parts import rivals
+from ..parts.best import Best
+from ..parts.moves import Moves
+from ..parts.prices import Pricing
+from ..support.checks import whole_number
+from .paper import DynamicWMMSE
+from .scheme import Options, Scheme
+
+# After this share of the iterations there are no moves, and the best design is refined.
+_FROZEN_FROM = 0.85
+# The links that a user starts with, where users outnumber antennas.
+_FIRST_LINKS = 3
+
+
+class PricedWMMSE(Scheme):
+    """A heuristic of ours, not the paper's: each BS's backhaul has a price μ_l for each bit/s/Hz.
+
+    WMMSE runs under the power limits alone, with the weights ν_k = α_k − Σ_{l in S_k} μ_l. Prices
+    follow the overload, and users in turn take the cluster S_k that is worth most at those
+    prices. The result is the best of the iterates and the simple precoders. Arguments not listed
+    are those of :class:`Scheme`, but the default start, which ``matched`` names in ``starts``, is
+    RZF for greedily picked users.
+
+    Args:
+        clustering: The candidates. ``Strongest(8)`` by default.
+        static: Keep the clustering's clusters whole, and only schedule.
+        seed: Picks which users may move at each iteration.
+        proportional_db: The step from the present overload to the price, as 10 log₁₀ of a gain.
+            One value, or one for each iteration.
+        integral_db: The same for the part of the price that builds up.
+    """
+
+    backhaul_aware = True
+    expectant = True
+
+    def __init__(
+        self,
+        clustering: nn.Module | None = None,
+        *,
+        iterations: int = 90,
+        static: bool = False,
+        seed: int = 0,
+        proportional_db: float | Sequence[float] = -3.0,
+        integral_db: float | Sequence[float] = -8.0,
+        link_threshold_db: float | None = -73.0,
+        min_rate: float | None = 0.05,
+        **options: Unpack[Options],
+    ) -> None:
+        if static and clustering is None:
+            raise ValueError(
+                "clustering: the static form needs one, such as Biased(bias_db=(0, 6), gap_db=12)"
+            )
+        super().__init__(
+            Strongest(8) if clustering is None else clustering,
+            iterations=iterations,
+            link_threshold_db=link_threshold_db,
+            min_rate=min_rate,
+            **options,
+        )
+        self.static = bool(static)
+        self.seed = whole_number("seed", seed, 0)
+        self.proportional_db = schedule("proportional_db", proportional_db, self.iterations)
+        self.integral_db = schedule("integral_db", integral_db, self.iterations)
+
+    @property
+    def whole_beam(self) -> bool:  # type: ignore[override]
+        return self.static
+
+    def _parts(self) -> list[Part]:
+        resume_at = int(_FROZEN_FROM * self.iterations)
+        pricing = Pricing(self.proportional_db, self.integral_db, resume_at)
+        return [pricing, Moves(pricing, self.iterations, self.seed), Best(self._rivals, resume_at)]
+
+    def _start(self, instance: Instance) -> Tensor:
+        links = len(instance.sizes) if self.static else _FIRST_LINKS
+        beams = greedy_start(instance, links, lambda _: torch.mul(*stream_rows(instance)))
+        return rivals.softened(instance, beams)
+
+    def _rivals(self, state: State) -> Iterator[Tensor]:
+        """The precoders, and Algorithm 1 for the samples with antennas to spare.
+
+        There a BS carries one or two users, so its load jumps with every move and no price settles.
+        """
+        yield from rivals.precoders(state)
+        instance = state.instance
+        sparse = (instance.crowding() <= SPARSE) & rivals.clusters_matter(instance)
+        if sparse.any():
+            scheme = DynamicWMMSE(solver=self.solver)
+            blank = State.blank(instance, scheme._all_parts(instance))
+            state = scheme._begun(blank, matched_start(instance))
+            for _ in range(min(self.iterations, scheme.iterations)):
+                state = scheme.step(state)
+            yield state.beams * (state.links & sparse[:, None, None])[..., None]

@@ -1,0 +1,244 @@
+"""The WMMSE iteration that every scheme shares."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, ClassVar, TypedDict
+
+from torch import Tensor, nn
+
+from .. import qcqp
+from ..clustering.simple import checked_clustering
+from ..iteration import pruning
+from ..iteration.driver import run
+from ..iteration.finishing import solution_at
+from ..iteration.part import Part
+from ..iteration.schedules import schedule
+from ..iteration.span import candidates_of, in_span
+from ..iteration.starts import StartName, every_start, first_beams, matched_start, start_names
+from ..iteration.state import Instance, State
+from ..iteration.step import advanced, measured, mended, mmse, solved, stated
+from ..model.notices import announced
+from ..model.problem import Problem, check_problem
+from ..model.score import better
+from ..model.solution import Solution
+from ..parts.constraints import Constraints
+from ..parts.error import ChannelError
+from ..parts.momentum import Momentum
+from ..qcqp import Qcqp, Solver
+from ..qcqp.limits import Backhaul, Power
+from ..support.checks import brief, decibels, number, require, whole_number
+from ..support.derivatives import eager
+
+
+class Options(TypedDict, total=False):
+    """The arguments that every subclass passes on to :class:`Scheme`, which has their defaults."""
+
+    tolerance: float
+    solver: Solver
+    history: bool
+    inner_iterations: int
+    backprop_iterations: int | None
+    starts: Sequence[StartName] | None
+    momentum: float | Sequence[float] | None
+    parts: Sequence[Part] | None
+
+
+class Scheme(nn.Module):
+    """The base of every scheme: call it on a problem to get a :class:`Solution`.
+
+    ``scheme(problem)`` is :meth:`init`, then :meth:`step` until each sample settles, then
+    :meth:`finish`. To build a variant, call these yourself, override a piece of :meth:`step`, or
+    add a :class:`Part`.
+
+    Args:
+        clustering: A module from a problem to a ``[..., K, L]`` membership. ``None`` is all BSs.
+        iterations: The most iterations.
+        tolerance: A sample stops once its weighted rates change by less than this, relative to
+            their sum, twice in a row. 0 runs every iteration.
+        solver: The back end of the beamformer step. ``dual-torch`` is the dual solver without
+            its compiled kernels, which is what ``dual`` runs on other devices than the CPU.
+        history: Whether to record figures by iteration.
+        link_threshold_db: A link whose power falls below this, relative to the largest budget,
+            is removed. ``None`` turns link removal off.
+        min_rate: A user whose rate falls below this, in bit/s/Hz, leaves the pool. ``None``
+            turns pool shrinking off.
+        inner_iterations: WMMSE steps between reweightings. Above 1, the paper's two-loop form.
+        backprop_iterations: Backpropagate through only this many last iterations. A scheme
+            with this set runs every iteration, whatever ``tolerance`` is.
+        starts: Run from each of these, and keep each sample's best delivered result: ``matched``,
+            ``rzf``, ``greedy`` (the beams of :class:`RZF` and :class:`GreedyZF`), and ``random``,
+            which draws anew each time it is named. By default, only ``matched``.
+        momentum: γ. The receivers are taken at w + γ (w − w_before), and about 0.8 reaches a rate
+            in a third of the iterations. One value, which phases in over six iterations, or one
+            for each iteration. It can learn.
+        parts: Your own :class:`Part` modules, which run after the scheme's.
+    """
+
+    #: Whether the scheme looks at the backhaul limits while it iterates.
+    backhaul_aware: ClassVar[bool] = False
+    #: Whether backhaul is charged, and links removed, by a user's whole beam (Algorithm 2).
+    whole_beam: bool = False
+    #: Whether it searches on the rates that it expects under channel error, not those promised.
+    expectant: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        clustering: nn.Module | None = None,
+        *,
+        iterations: int = 50,
+        tolerance: float = 1e-6,
+        solver: Solver = "dual",
+        history: bool = False,
+        link_threshold_db: float | None = None,
+        min_rate: float | None = None,
+        inner_iterations: int = 1,
+        backprop_iterations: int | None = None,
+        starts: Sequence[StartName] | None = None,
+        momentum: float | Sequence[float] | None = None,
+        parts: Sequence[Part] | None = None,
+    ) -> None:
+        super().__init__()
+        if link_threshold_db is not None:
+            link_threshold_db = decibels("link_threshold_db", link_threshold_db)
+        if backprop_iterations is not None:
+            backprop_iterations = whole_number("backprop_iterations", backprop_iterations, 1)
+        self.clustering = checked_clustering(clustering)
+        self.iterations = whole_number("iterations", iterations, 1)
+        self.tolerance = number("tolerance", tolerance, 0)
+        self.solver = qcqp.solver_named(solver)
+        self.history = bool(history)
+        self.link_threshold_db = link_threshold_db
+        self.min_rate = None if min_rate is None else number("min_rate", min_rate, 0)
+        self.inner_iterations = whole_number("inner_iterations", inner_iterations, 1)
+        self.backprop_iterations = backprop_iterations
+        self.starts = None if starts is None else start_names(starts)
+        self.momentum = (
+            None if momentum is None else schedule("momentum", momentum, self.iterations, within=10)
+        )
+        listed = isinstance(parts, list | tuple | nn.ModuleList)
+        if parts is not None and not (listed and all(isinstance(x, Part) for x in parts)):
+            raise ValueError(f"parts: expected a list of Part modules, got {brief(parts)}")
+        self.parts = nn.ModuleList(parts) if parts else None
+
+    @property
+    def by_antenna(self) -> bool:
+        """Whether it may tell a BS's antennas apart. If not, a large array is solved in less time.
+
+        A subclass that overrides methods is taken to, unless it sets this to ``False``.
+        """
+        return any(part.by_antenna for part in (*self._parts(), *(self.parts or ())))
+
+    @eager
+    @announced
+    def forward(
+        self, problem: Problem, start: Any = None, progress: Callable[[], Any] | None = None
+    ) -> Solution:
+        """Solve ``problem``.
+
+        Args:
+            problem: One problem or a batch.
+            start: Beamformers to start from, in place of the matched filters or beside the
+                scheme's ``starts``. They are cut to the candidates and scaled down to the budgets.
+            progress: Called after each iteration.
+        """
+
+        def solve(problem: Problem) -> Solution:
+            states = (self.init(problem, each) for each in every_start(self.starts, start))
+            runs = (run(self, state, problem.batch_shape, progress) for state in states)
+            return reduce(partial(better, problem), runs)
+
+        return in_span(self, solve, problem) if start is None else solve(problem)
+
+    def init(self, problem: Problem, start: Any = None) -> State:
+        """The state before the first iteration, with β and R̂ taken from the start."""
+        check_problem(problem)
+        for name, parameter in self.named_parameters():
+            require(name, parameter, parameter.isfinite(), "finite numbers")
+        instance = Instance.of(problem, candidates_of(self, problem), self.backhaul_aware)
+        instance = replace(instance, solver=self.solver, whole_beam=self.whole_beam)
+        qcqp.check(self.solver, self._outline(instance))
+        state = State.blank(instance, self._all_parts(instance))
+        return self._begun(state, first_beams(state, problem, start, self._start))
+
+    def step(self, state: State) -> State:
+        """One iteration: the five steps of the paper's Algorithms 1 and 2, then its pruning."""
+        state = advanced(state, "prepare")
+        for _ in range(self.inner_iterations):
+            state = advanced(state, "aim")
+            receivers, mse = self.receive(state)  # 1
+            mse_weights = 1 / mse  # 2
+            state = self.beamform(state, receivers, mse_weights)  # 3
+            state = self.measure(state)  # 4
+        state = self.reweight(state.replace(iteration=state.iteration + 1))  # 5
+        return advanced(self.prune(state), "update")
+
+    def receive(self, state: State) -> tuple[Tensor, Tensor]:
+        """The MMSE receivers ``[B, K, N]`` and their MSEs ``[B, K]``.
+
+        With S streams, the receivers are ``[B, K, S, N]`` and the MSE is its matrix's determinant.
+        """
+        return mmse(state)
+
+    def beamform(self, state: State, receivers: Tensor, mse_weights: Tensor) -> State:
+        """Solve the QCQP for new ``beams``. The other attributes wait for :meth:`measure`."""
+        state, step = solved(state, stated(state, receivers, mse_weights))
+        return advanced(state, "follow", step)
+
+    def measure(self, state: State) -> State:
+        """Bring ``link_power``, ``filters``, ``sinr`` and ``rates`` in line with ``beams``."""
+        return measured(state)
+
+    def reweight(self, state: State) -> State:
+        """Set ``load_per_power`` to β R̂ for the next iteration. Other schemes leave it at 0."""
+        return advanced(state, "reweight")
+
+    def prune(self, state: State) -> State:
+        """Take weak links and slow users out of ``links``."""
+        links = pruning.pool(state, self.min_rate)
+        if self.link_threshold_db is not None:
+            links &= pruning.strong_links(state, 10 ** (self.link_threshold_db / 10))
+        return state.replace(links=links)
+
+    def finish(self, state: State) -> Solution:
+        """The solution at this state, with one batch axis."""
+        state = advanced(state, "finish")
+        links = state.links & (state.beams != 0).any(-1)
+        state = self.measure(state.replace(beams=state.beams * links[..., None], links=links))
+        return solution_at(mended(state))
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, solver={self.solver!r}"
+
+    def _parts(self) -> list[Part]:
+        """The parts that make this scheme what it is, built anew for each solve."""
+        return []
+
+    def _start(self, instance: Instance) -> Tensor:
+        """The default start."""
+        return matched_start(instance)
+
+    def _all_parts(self, instance: Instance) -> tuple[Part, ...]:
+        """Those, with the parts that the options and the problem ask for."""
+        parts = self._parts()
+        if self.momentum is not None:
+            parts.append(Momentum(self.momentum))
+        if instance.problem.constraints:
+            parts.append(Constraints())
+        if instance.error is not None:
+            parts.append(ChannelError(self.expectant))
+        return (*parts, *(self.parts or ()))  # type: ignore[arg-type]
+
+    def _begun(self, blank: State, beams: Tensor) -> State:
+        return self.reweight(advanced(measured(blank.replace(beams=beams)), "start"))
+
+    def _outline(self, instance: Instance) -> Qcqp:
+        """A QCQP with no gains, but with the structure of the first step, which is the largest."""
+        pattern = instance.pattern.repeated(instance.streams)
+        cost, penalty = (
+            values.detach().repeat_interleave(instance.streams, 1)
+            for values in (instance.backhaul_cost * self.backhaul_aware, instance.penalty)
+        )
+        served, gains = pattern.candidates.any(-1).double(), instance.channel[:, :0, 0]
+        limits = Power(instance.power), Backhaul(cost)
+        return Qcqp(pattern, pattern.candidates, gains, served, limits, penalty)
