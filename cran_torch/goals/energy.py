@@ -51,6 +51,9 @@ class Consumption(Goal):
     def check(self, problem: Problem) -> None:
         self.costs(problem)
 
+    def charges_bits(self) -> bool:
+        return bool(self.per_bit.any())
+
     def costs(self, problem: Problem) -> Costs:
         """The settings, spread over the problem's BSs."""
         spread = (

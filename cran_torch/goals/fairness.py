@@ -20,6 +20,9 @@ class MaxMin(Goal):
         least = torch.where(counted, rates / positive(problem.weights), torch.inf).amin(-1)
         return torch.where(counted.any(-1), least, 0)
 
+    def levels(self, problem: Problem) -> Tensor:
+        return problem.weights
+
     def needs(self, problem: Problem) -> Tensor:
         return super().needs(problem) | (problem.weights > 0)
 

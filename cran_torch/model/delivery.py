@@ -4,13 +4,22 @@
 clusters, and in between for soft ones.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..support.derivatives import first_order
 from ..support.errors import SolverError
+from .allocation import Resource, allocate
+from .interior import Function
+from .pattern import positive
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 # The LP has many optima when weights tie. This much preference for the slower users picks one
 # whatever the order of the users.
@@ -18,6 +27,7 @@ _TIE_BREAK = 1e-7
 # Lower weights, relative to the largest, are raised to this so that HiGHS still sees them.
 _LEAST_WEIGHT = 1e-8
 _AT_BOUND = 1e-9
+_BRIM = 3e-7
 # The objective's scale, and whether to presolve. Near ties HiGHS can stop without a verdict on the
 # first, which is the quickest and the most exact.
 _ATTEMPTS = ((1e4, False), (1e4, True), (1e2, True), (1, True))
@@ -53,6 +63,55 @@ def deliver(air_rates: Tensor, shares: Tensor, backhaul: Tensor, weights: Tensor
     if air_rates.requires_grad or shares.requires_grad or backhaul.requires_grad:
         return rates + _tangent(rates, air_rates, first_order(shares), backhaul)
     return rates
+
+
+def deliver_for(
+    problem: "Problem", air_rates: Tensor, shares: Tensor, power: Tensor, bits: Tensor
+) -> Tensor:
+    """:meth:`Goal.deliver`: the guarantees' share, then the goal, then Σ α r on what is left."""
+    goal, count, room = problem.goal, air_rates.shape[1], (problem.backhaul - bits).clamp(min=0)
+    weights, links = problem.weights.double().repeat(1, count), shares.flatten(1, 2)
+    if goal.linear and problem.guarantees is None:
+        return deliver(air_rates.flatten(1), links, count * room, weights).view_as(air_rates)
+    # The step on the powers fills a backhaul to within rounding, which needs no second search.
+    load = (shares * air_rates[..., None]).sum(2).mean(1)
+    overloaded = (load > room * (1 + _BRIM)).any(-1)
+    fitted = back_off(air_rates.flatten(1), links, count * room).view_as(air_rates)
+    if not (overloaded.any() or goal.charges_bits()):
+        return fitted
+    air_rates = air_rates * ~(shares * (room == 0)[:, None, None]).any(-1)
+    rates = _for_goal(problem, air_rates, shares, power, bits)
+    if goal.charges_bits():
+        # Bits are free only for a user that no BS carries.
+        return torch.where(shares.any(-1), rates, air_rates)
+    room = (room - (shares * rates[..., None]).sum(2).mean(1)).clamp(min=0)
+    more = deliver((air_rates - rates).flatten(1), links, count * room, weights).view_as(rates)
+    return torch.where(overloaded[:, None, None], rates + more, fitted)
+
+
+def _for_goal(
+    problem: "Problem", air_rates: Tensor, shares: Tensor, power: Tensor, bits: Tensor
+) -> Tensor:
+    wanted = problem.guarantees
+    if wanted is not None and problem.goal.linear and problem.subcarriers == 1:
+        # The share has a closed form, and the linear program does the rest.
+        wanted = wanted.double()[:, None] * (air_rates > 0)
+        fitted = back_off(wanted[:, 0], shares[:, 0], (problem.backhaul - bits).clamp(min=0))
+        share = torch.where(wanted > 0, air_rates.minimum(fitted[:, None]) / positive(wanted), 1)
+        return wanted * share.amin(-1, keepdim=True)
+
+    def slopes(x: Tensor) -> tuple[Tensor, Function]:
+        return air_rates.diag_embed(), lambda weights: torch.zeros_like(weights).diag_embed()
+
+    base = pad(torch.cat([power, bits], -1), (air_rates.shape[-1], 0))
+    limits = pad(problem.backhaul.double(), (base.shape[1] - bits.shape[1], 0), value=torch.inf)
+    usage = base.new_zeros(*air_rates.shape, base.shape[1])
+    resource = Resource(air_rates.mul, slopes, shares, usage, base, limits)
+    x, floors, _ = allocate(problem, resource, torch.full_like(air_rates, 0.5))
+    if problem.goal.levels(problem) is None:
+        return x * air_rates
+    # A user above the least rate adds nothing to this goal, so its surplus is shared out anew.
+    return x * air_rates * (floors / positive((x * air_rates).mean(1)))[:, None]
 
 
 def _optimum(air: NDArray, matrix: NDArray, limit: NDArray, weight: NDArray) -> NDArray:

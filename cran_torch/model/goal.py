@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .delivery import deliver
+from .delivery import deliver_for
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -31,7 +31,7 @@ class Goal(nn.Module):
         """Refuse a problem, of any batch shape, on which this goal means nothing."""
 
     def value(self, problem: "Problem", rates: Tensor, power: Tensor, load: Tensor) -> Tensor:
-        """The score ``[G]`` of delivered rates ``[G, K]``, with each BS's power and load."""
+        """The score ``[..., G]`` of delivered rates ``[..., G, K]``, and BSs' powers and loads."""
         raise NotImplementedError
 
     def deliver(
@@ -42,12 +42,15 @@ class Goal(nn.Module):
         ``shares`` is ``[G, F, K, L]``. ``power`` and the compressed signals' ``bits`` are
         ``[G, L]``.
         """
-        count = air_rates.shape[1]
-        room, weights = (problem.backhaul - bits).clamp(min=0), problem.weights.double()
-        rates = deliver(
-            air_rates.flatten(1), shares.flatten(1, 2), count * room, weights.repeat(1, count)
-        )
-        return rates.view_as(air_rates)
+        return deliver_for(problem, air_rates, shares, power, bits)
+
+    def levels(self, problem: "Problem") -> Tensor | None:
+        """w ``[G, K]``, if the value is the least r_k / w_k, which has no slope to follow."""
+        return None
+
+    def charges_bits(self) -> bool:
+        """Whether the value can fall when more is delivered."""
+        return False
 
     def needs(self, problem: "Problem") -> Tensor:
         """The users that no pruning may drop, ``[G, K]``."""

@@ -53,6 +53,18 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return call
 
 
+def gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """The gradient of the sum of ``function(point)``, in any mode, with a graph if one is kept."""
+    if point.is_inference() or torch._C._are_functorch_transforms_active():
+        # This works in inference mode, but takes seconds to import.
+        return torch.func.grad(lambda values: function(values).sum())(point)
+    graph = torch.is_grad_enabled() and (point.requires_grad or function(point).requires_grad)
+    with torch.enable_grad():
+        point = point if point.requires_grad else point.detach().requires_grad_()
+        total = function(point).sum() + 0 * point.sum()
+        return torch.autograd.grad(total, point, create_graph=graph)[0]
+
+
 class FirstOrder(torch.autograd.Function):
     """A function whose gradient raises when it is differentiated, by whatever route.
 

@@ -1,0 +1,146 @@
+"""The exact step on the powers: for a design's directions, the streams' best powers for any goal.
+
+A user's rate is log det T − log det J, where T is the covariance of all that it hears and J leaves
+out its own signal. Both are linear in the streams' powers, with channel error and quantisation too.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..model.allocation import Resource, allocate
+from ..model.interior import GAP, Function
+from ..model.pattern import positive, squared, sum_by_station
+from ..model.problem import Problem
+from ..model.rates import NOISE_IN_ROUNDINGS, joint_sinr, rate_of
+from ..model.score import Design
+from ..support.checks import check_memory
+
+# A stream that adds less than this share of a rate is only held up by the barrier, and is cut.
+_IDLE = 1e-7
+_LEAST_START = 1e-30
+
+
+def needs_powers(problem: Problem) -> bool:
+    """Whether the problem asks for more than a weighted sum of the rates."""
+    return not problem.goal.linear or problem.guarantees is not None
+
+
+def with_best_powers(problem: Problem, design: Design) -> Design:
+    """The design with each stream's power set for the goal, on a flattened problem."""
+    factors = best_factors(problem, design)[0]
+    beams = design.beams * (positive(factors).sqrt() * (factors > 0))[..., None]
+    before, after = (squared(each).sum((2, 3)) for each in (design.beams, beams))
+    sends = sum_by_station(after.sum(1), problem.antennas) > 0
+    shares = design.shares * (factors > 0).any(-1, keepdim=True)
+    noise = design.noise * after / positive(before)
+    return replace(design, beams=beams, noise=noise, shares=shares, bits=design.bits * sends)
+
+
+def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Tensor, Tensor]:
+    """The factor on each stream's power, ``[G, F, K, S]``, and the rates' slopes ``[G, K]``."""
+    users, streams = design.beams.shape[2:4]
+    beams, stations = design.beams.flatten(2, 3), len(problem.antennas)
+    signal = squared(beams)
+    noise = signal * (design.noise / positive(signal.sum(2)))[:, :, None]
+    power = sum_by_station(signal + noise, problem.antennas)
+    usage, limits = [pad(power, (users, stations))], [problem.power, problem.backhaul]
+    for each in problem.constraints:
+        usage.append(each.by_beam(beams) + each.by_antenna(noise))
+        limits.append(each.bounds())
+    used, most = (
+        torch.cat(usage, -1),
+        pad(torch.cat(limits, -1).double(), (users, 0), value=torch.inf),
+    )
+
+    # x = 1 is twice what a stream could take alone. A user behind a full backhaul gets nothing.
+    blocked = (design.shares * (problem.backhaul <= design.bits)[:, None, None]).any(-1)
+    fullness = (used * (most > 0)[:, None, None] / positive(most)[:, None, None]).amax(-1).detach()
+    top = 2 * problem.subcarriers / positive(fullness) * (fullness > 0)
+    top = top * ~blocked.repeat_interleave(streams, -1)
+    rates = _Rates(
+        problem, beams * top.sqrt()[..., None], noise * top[..., None], power * top[..., None]
+    )
+    base = pad(design.bits, (users + stations, most.shape[1] - users - 2 * stations))
+    resource = Resource(rates.at, rates.slopes, design.shares, used * top[..., None], base, most)
+    x, _, slopes = allocate(problem, resource, (1 / positive(top)).clamp(_LEAST_START, 0.5), gap)
+
+    with torch.no_grad():
+        gained = x.unflatten(-1, (users, streams)) * _own(rates.slopes(x)[0], streams)
+        whole = rates.at(x).mean(1)
+        whole = torch.where(problem.goal.needs(problem), whole, whole.amax(-1, keepdim=True))
+    busy = gained > _IDLE * whole[:, None, :, None]
+    return (x * top).view_as(busy) * busy, slopes
+
+
+class _Rates:
+    """The rates of beams ``[G, F, J, M]`` whose powers are multiplied by x ``[G, F, J]``.
+
+    Hermitian N × N matrices are kept as N² real coordinates.
+    """
+
+    def __init__(self, problem: Problem, beams: Tensor, noise: Tensor, power: Tensor) -> None:
+        users, receive, _ = shape = problem.channel.shape[-3:]
+        size = 100 * beams.shape[:3].numel() * users * (receive**2 + problem.streams)
+        check_memory("setting the powers for this goal", size)
+        channel = problem.channel.to(beams.dtype).reshape(*beams.shape[:2], *shape)
+        channel = channel * problem.noise.double().rsqrt()[:, None, :, None, None]
+        arrivals = (channel.flatten(2, 3) @ beams.mT).unflatten(2, (users, receive))
+        self.signal = _own(arrivals.movedim(3, 2), problem.streams).movedim(2, 3)
+        self.eye = torch.eye(receive, dtype=power.dtype, device=power.device)
+        floor = _outer(channel) @ noise.mT[:, :, None] if noise.any() else 0
+        if problem.channel_error is not None:
+            blur = (problem.channel_error / problem.noise[..., None]).double()[:, None] @ power.mT
+            floor = floor + self.eye.view(-1, 1) * blur[..., None, :]
+        others = ~torch.eye(users, dtype=torch.bool, device=power.device)
+        heard = _outer(arrivals)
+        others = others.repeat_interleave(problem.streams, 1)[:, None]
+        self.terms = torch.stack([heard + floor, heard * others + floor])  # [2, G, F, K, N², J]
+        basis = torch.eye(receive**2, dtype=power.dtype, device=power.device)
+        self.basis = _matrix(basis, receive)
+
+    def covariance(self, terms: Tensor, x: Tensor) -> Tensor:
+        sums = (terms.flatten(-3, -2) @ x[..., None]).view(terms.shape[:-1])
+        matrix = _matrix(sums, len(self.eye))
+        least = NOISE_IN_ROUNDINGS * torch.finfo(x.dtype).eps * sums.detach().amax(-1)
+        return matrix + self.eye * least.clamp(min=1)[..., None, None]
+
+    def at(self, x: Tensor) -> Tensor:
+        signal = self.signal * x.sqrt().view(*self.signal.shape[:3], 1, -1)
+        gram = signal.mH @ torch.linalg.solve_ex(self.covariance(self.terms[1], x), signal)[0]
+        return rate_of(joint_sinr(gram))
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Function]:
+        inverse = torch.linalg.inv_ex(self.covariance(self.terms, x))[0]
+        whole, rest = (_coordinates(inverse)[..., None, :] @ self.terms)[..., 0, :] / math.log(2)
+
+        def curvature(weights: Tensor) -> Tensor:
+            inverses = inverse[..., None, :, :]
+            form = _coordinates(inverses @ self.basis @ inverses) * weights[..., None, None]
+            whole, rest = self.terms.flatten(-3, -2).mT @ (form @ self.terms).flatten(-3, -2)
+            return (rest - whole) / math.log(2)
+
+        return whole - rest, curvature
+
+
+def _own(values: Tensor, streams: int) -> Tensor:
+    """From ``[..., K, K S]``, each user's entries for its own streams, ``[..., K, S]``."""
+    return values.unflatten(-1, (-1, streams)).diagonal(dim1=-3, dim2=-2).mT
+
+
+def _outer(columns: Tensor) -> Tensor:
+    """The coordinates ``[..., N², J]`` of a aᴴ for each column a of ``[..., N, J]``."""
+    return _coordinates(columns.mT[..., None] * columns.mH[..., None, :]).mT
+
+
+def _coordinates(matrix: Tensor) -> Tensor:
+    """Real coordinates in which the dot product of Hermitian X and Y is tr(X Y)."""
+    return (matrix.real + matrix.imag).flatten(-2)
+
+
+def _matrix(coordinates: Tensor, size: int) -> Tensor:
+    square = coordinates.unflatten(-1, (size, size))
+    return torch.complex(square + square.mT, square - square.mT) / 2

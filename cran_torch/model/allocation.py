@@ -1,0 +1,148 @@
+"""The best use of a resource for any goal: first the guarantees' common share, then the goal.
+
+The resource is x ``[G, F, n]`` in (0, 1): the share of an air rate that is delivered, or of a
+stream's most power that is sent. The figures are the means over F of the K rates, the L powers, the
+L backhaul loads and any further constraints' left sides, in that order.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .interior import GAP, Function, Program, maximise
+from .pattern import positive
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+# A level t is one more variable, and starts at this logit, where it has room to grow.
+_LEVEL = -100.0
+# Guarantees that cannot be met give up this much more, which leaves the goal room to move.
+_ROOM = 1e-7
+
+
+@dataclass(frozen=True)
+class Resource:
+    """What x buys and what it uses.
+
+    Attributes:
+        rates: From x to the rates ``[G, F, K]``.
+        slopes: At x, their derivative ``[G, F, K, n]``, and a function from weights ``[G, F, K]``
+            to the Hessian ``[G, F, n, n]`` of their weighted sum.
+        shares: ``[G, F, K, L]``.
+        usage: ``[G, F, n, U]``, what a unit of x adds to the figures, beside its rates.
+        base: ``[G, U]``, the figures at x = 0.
+        limits: ``[G, U]``, the most of each figure.
+    """
+
+    rates: Function
+    slopes: Callable[[Tensor], tuple[Tensor, Function]]
+    shares: Tensor
+    usage: Tensor
+    base: Tensor
+    limits: Tensor
+
+
+def allocate(
+    problem: "Problem", resource: Resource, start: Tensor, gap: float = GAP
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best x near ``start``, the least rates ``[G, K]`` that it must give, and their slopes.
+
+    The slopes ``[G, K]`` are what a unit of each rate is worth, with its guarantee's multiplier.
+    A user to whom x can give no rate counts for nothing.
+    """
+    stages = _Stages(problem, resource, start)
+    floors = torch.zeros_like(stages.alive, dtype=torch.float64)
+    if problem.guarantees is not None and (wanted := problem.guarantees * stages.alive).any():
+        share, slopes = stages.raise_level(floors, wanted.double(), gap, enough=0.0)
+        floors = wanted * torch.where(share > 1, 1, share * (1 - _ROOM))
+    levels = problem.goal.levels(problem)
+    if levels is None:
+        slopes = stages.serve_goal(floors, gap)
+    else:
+        level, slopes = stages.raise_level(floors, levels.double() * stages.alive, gap)
+        floors, slopes = floors.maximum(level * levels * stages.alive), slopes * level.detach()
+    return stages.logits.sigmoid(), floors, slopes[:, : floors.shape[1]]
+
+
+def worth(problem: "Problem", figures: Tensor) -> Tensor:
+    """The goal's value at ``figures`` ``[..., G, U]``, with the sign that makes more better."""
+    users, stations = problem.weights.shape[-1], len(problem.antennas)
+    parts = figures[..., : users + 2 * stations].split([users, stations, stations], -1)
+    return problem.goal.sign * problem.goal.value(problem, *parts)
+
+
+class _Stages:
+    """Programs that each go on from the last one's x. The level is the last x and the last u."""
+
+    def __init__(self, problem: "Problem", resource: Resource, start: Tensor) -> None:
+        self.problem, self.resource = problem, resource
+        users, stations = resource.shares.shape[2:]
+        rest = resource.base.shape[1] + 1 - users - 2 * stations
+        eye = torch.eye(users, device=start.device).expand(*start.shape[:2], -1, -1)
+        self.by_rate = torch.cat([eye, pad(resource.shares, (stations, rest))], -1)
+        self.base, self.usage = pad(resource.base, (0, 1)), pad(resource.usage, (0, 1, 0, 1))
+        with torch.no_grad():
+            for _ in range(200):
+                figures = self.figures(pad(start, (0, 1)))[:, :-1]
+                over = (figures - resource.base > 0.95 * (resource.limits - resource.base)).any(-1)
+                if not over.any():
+                    break
+                start = torch.where(over[:, None, None], start / 1.5, start)
+        self.alive, self.logits = figures[:, :users] > 0, start.logit()
+
+    def figures(self, x: Tensor) -> Tensor:
+        added = self.resource.rates(x[..., :-1])[:, :, None] @ self.by_rate
+        return self.base + (added + x[:, :, None] @ self.usage).mean(1)[:, 0]
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Function]:
+        slopes, curvature = self.resource.slopes(x[..., :-1])
+
+        def weighted(weights: Tensor) -> Tensor:
+            return pad(curvature((self.by_rate @ weights[:, None, :, None])[..., 0]), (0, 1, 0, 1))
+
+        return self.by_rate.mT @ pad(slopes, (0, 1)) + self.usage.mT, weighted
+
+    def raise_level(
+        self, floors: Tensor, levels: Tensor, gap: float, enough: float = torch.inf
+    ) -> tuple[Tensor, Tensor]:
+        """The largest t ``[G, 1]`` with rates of at least t ``levels``, and log t's slopes."""
+        # A sample with no such user is done at once.
+        counted = (levels > 0).any(-1)
+        with torch.no_grad():
+            rates = self.resource.rates(self.logits.sigmoid()).mean(1)
+            least = torch.where(levels > 0, rates / levels, torch.inf).amin(-1)
+        unit = torch.where(counted, least / 1.3, 2) / rates.new_tensor(_LEVEL).sigmoid()
+        self.usage = self.usage.clone()
+        self.usage[:, :, -1, -1] = unit[:, None]
+        level, slopes = self.solve(
+            lambda u: counted * u[..., -1].log(), floors, levels, gap, enough
+        )
+        return unit[:, None] * level, slopes
+
+    def serve_goal(self, floors: Tensor, gap: float) -> Tensor:
+        problem = copy.copy(self.problem)
+        problem.weights = problem.weights * self.alive
+        return self.solve(lambda u: worth(problem, u), floors, 0 * floors, gap, torch.inf)[1]
+
+    def solve(
+        self, objective: Function, floors: Tensor, levels: Tensor, gap: float, enough: float
+    ) -> tuple[Tensor, Tensor]:
+        limits, base = self.resource.limits, self.resource.base
+        eye = torch.eye(self.base.shape[1], dtype=base.dtype, device=base.device)
+        rates = eye[:, : floors.shape[1]]
+        signs = torch.cat([eye[:, :-1], -rates, eye[:, -1:] - rates], 1)
+        bounded = limits.isfinite() & (limits > base)
+        present = torch.cat([bounded, floors > 0, levels > 0], 1)
+        sizes = torch.cat([limits, 1 / positive(floors), 1 / positive(levels)], 1)
+        bounds = torch.where(present, torch.where(present, sizes, 1).log(), torch.inf)
+        kept = present.any(0)
+        program = Program(self.figures, self.slopes, objective, signs[:, kept], bounds[:, kept])
+        logits, slopes = maximise(program, pad(self.logits, (0, 1), value=_LEVEL), gap, enough)
+        self.logits = logits[..., :-1]
+        return logits[..., -1:].sigmoid().mean(1), slopes

@@ -1,0 +1,250 @@
+"""A primal-dual interior-point method for programs whose subcarriers meet only in a few means.
+
+The variables x ``[G, F, n]`` lie in (0, 1), and steps are taken in their logits. The objective and
+the constraints see only the figures u ``[G, U]``, which are means over F. Every iterate is strictly
+feasible, so the constraints hold even where the method stops early.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..support.derivatives import first_order, gradient
+from .pattern import positive
+
+Function = Callable[[Tensor], Tensor]
+Solver = Callable[[Tensor, Tensor], Tensor]
+
+#: The share of the objective that a solution may leave to the barrier.
+GAP = 1e-8
+_FIRST_GAP = 0.3
+# Gradients are taken at this point of the path. Further on, rounding spoils the Newton matrix.
+_SMOOTH_GAP = 3e-7
+_ITERATIONS = 100
+# The weight of the barrier on 0 < x < 1. A heavier one would undo the start's schedule.
+_BOX = 0.01
+_LONGEST_STEP = 3.0
+_HALVINGS = 20
+_TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class Program:
+    """Maximise ``objective(u)`` subject to log(u) ``signs`` < ``bounds``.
+
+    Attributes:
+        figures: u at x.
+        slopes: At x, each subcarrier's ∂u/∂x ``[G, F, U, n]``, and a function from weights
+            ``[G, U]`` to the Hessian ``[G, F, n, n]`` of the figures' weighted sum.
+        objective: From ``[..., G, U]`` to ``[..., G]``.
+        signs: ``[U, m]``.
+        bounds: ``[G, m]``, infinite where a sample lacks that constraint.
+    """
+
+    figures: Function
+    slopes: Callable[[Tensor], tuple[Tensor, Function]]
+    objective: Function
+    signs: Tensor
+    bounds: Tensor
+
+    def slack(self, figures: Tensor) -> Tensor:
+        """Each constraint's slack, and 1 for an absent one."""
+        slack = self.bounds - figures.clamp(min=_TINY).log() @ self.signs
+        return torch.where(self.bounds.isfinite(), slack, 1)
+
+
+def elasticities(function: Function, figures: Tensor) -> Tensor:
+    """A function's slopes in relative changes of u, ``[G, U]``."""
+    figures = figures.clamp(min=_TINY)
+    return gradient(lambda z: function(figures * (1 + z)), torch.zeros_like(figures))
+
+
+def curvatures(function: Function, figures: Tensor) -> Tensor:
+    """Its Hessian in those, ``[G, U, U]``. With a copy of u for each row, one pass gives all."""
+    figures, copies = figures.clamp(min=_TINY), figures.new_zeros(figures.shape[1], *figures.shape)
+
+    def diagonal(changes: Tensor) -> Tensor:
+        return gradient(lambda z: function(figures * (1 + z)), changes).diagonal(dim1=0, dim2=2)
+
+    return gradient(diagonal, copies).movedim(0, 1)
+
+
+def maximise(
+    program: Program, logits: Tensor, gap: float = GAP, enough: float = torch.inf
+) -> tuple[Tensor, Tensor]:
+    """The logits of a local optimum from strictly feasible ones, and the Lagrangian's slopes in u.
+
+    A sample stops early once its objective passes ``enough``. The logits have implicit gradients.
+    """
+    search = _Search(program, logits.detach())
+    search.run(max(gap, _SMOOTH_GAP), enough)
+    moved = search.moved() if torch.is_grad_enabled() else 0
+    if gap < _SMOOTH_GAP:
+        search.run(gap, enough)
+    return search.logits + moved, search.scale * search.weights / positive(search.figures)
+
+
+class _Search:
+    """The iterate. The objective is divided by ``scale``, the sum of its elasticities."""
+
+    @torch.no_grad()
+    def __init__(self, program: Program, logits: Tensor) -> None:
+        self.program, self.logits = program, logits
+        self.present = program.bounds.isfinite()
+        self.share = self.present / self.present.sum(-1, keepdim=True).clamp(min=1)
+        self.box = _BOX / logits[0].numel()
+        self.figures = program.figures(logits.sigmoid())
+        self.slack = program.slack(self.figures)
+        self.gap = torch.full_like(logits[:, 0, :1], _FIRST_GAP)
+        self.multipliers = self.gap * self.share / self.slack
+        self.damping = torch.zeros_like(self.gap)
+
+    @torch.no_grad()
+    def run(self, least: float, enough: float) -> None:
+        running = torch.ones_like(self.gap, dtype=torch.bool)
+        for self.count in range(_ITERATIONS):
+            self.linearise()
+            centred = self.newton()[1] < self.gap / 10
+            running &= ~(centred & (self.gap < 2 * least) & (self.damping == 0))
+            running &= (self.program.objective(self.figures) < enough)[:, None]
+            if not running.any():
+                break
+            self.gap = torch.where(centred & running, (self.gap / 10).clamp(min=least), self.gap)
+            stuck = running & ~self.advance(running)
+            running &= ~(stuck & (self.gap < 2 * least))
+            self.gap = torch.where(stuck, (self.gap / 10).clamp(min=least), self.gap)
+
+    def linearise(self) -> None:
+        """Take the derivatives, and factor the Newton matrix with the least damping that works."""
+        program, x, signs = self.program, self.logits.sigmoid(), self.program.signs
+        slopes = elasticities(program.objective, self.figures)
+        hessian = curvatures(program.objective, self.figures)
+        self.scale = positive(slopes.abs().sum(-1, keepdim=True))
+        self.gradient, pull = slopes / self.scale, self.multipliers @ signs.T
+        self.weights = self.gradient - pull
+        self.jacobian, curvature = self.relative(self.figures)
+        outer = (signs * (self.multipliers / self.slack)[:, None]) @ signs.T
+        outer = outer - hessian / self.scale[..., None] - pull.diag_embed()
+        rate, barrier = x * (-self.logits).sigmoid(), self.box * self.gap[..., None]
+        inner = -curvature(self.weights / positive(self.figures) / x.shape[1])
+        inner = inner * rate[..., None] * rate[:, :, None]
+        # The logit's own curvature is taken by its size, which is exact on the central path.
+        own = (self.back(self.weights) * (1 - 2 * x)).abs() + 2 * barrier * rate
+        own = own.maximum(barrier * (1 - 2 * rate))
+        size = (self.weights.abs()[:, None, None] @ self.jacobian.abs())[:, :, 0] + barrier
+        self.damping = torch.where(self.damping > 1e-5, self.damping / 10, 0)
+        for _ in range(_HALVINGS):
+            blocks = inner + (own + self.damping[..., None] * size).diag_embed()
+            self.solve, definite = _factored(blocks, self.jacobian, outer)
+            if definite.all():
+                break
+            self.damping = torch.where(definite, self.damping, (4 * self.damping).clamp(min=1e-4))
+
+    def relative(self, figures: Tensor) -> tuple[Tensor, Function]:
+        """∂ log u / ∂ logits, and the figures' curvature."""
+        x = self.logits.sigmoid()
+        slopes, curvature = self.program.slopes(x)
+        rate = x * (-self.logits).sigmoid() / x.shape[1]
+        return slopes * rate[:, :, None] / positive(figures)[:, None, :, None], curvature
+
+    def back(self, weights: Tensor) -> Tensor:
+        return (weights[:, None, None] @ self.jacobian)[:, :, 0]
+
+    def newton(self) -> tuple[Tensor, Tensor]:
+        """Newton's step for the objective with the barrier, and the slope along it."""
+        weights = self.gradient - (self.gap * self.share / self.slack) @ self.program.signs.T
+        box = self.box * self.gap[..., None] * (1 - 2 * self.logits.sigmoid())
+        step = self.solve(weights, box)
+        return step, ((self.back(weights) + box) * step).sum((1, 2))[:, None]
+
+    def merit(self, logits: Tensor, figures: Tensor, slack: Tensor) -> Tensor:
+        """The objective with the barrier. It is NaN outside the constraints."""
+        barrier = (self.share * slack.log()).sum(-1)
+        barrier = barrier + self.box * (logsigmoid(logits) + logsigmoid(-logits)).sum((1, 2))
+        value = self.program.objective(figures.clamp(min=_TINY))
+        return value[:, None] / self.scale + self.gap * barrier[:, None]
+
+    def advance(self, running: Tensor) -> Tensor:
+        """Search along Newton's step, bent to follow the constraints. True where it moves."""
+        program, stiffness = self.program, self.multipliers / self.slack
+        step, slope = self.newton()
+        used = (self.jacobian @ step[..., None]).sum(1)[..., 0] @ program.signs * self.present
+        multipliers = self.gap * self.share / self.slack + stiffness * used
+        size = step.abs().amax((1, 2))[:, None] / _LONGEST_STEP
+        self.damping = torch.where(size > 1, (30 * self.damping).clamp(min=1e-2), self.damping)
+        length = 1 / torch.cat([size, used / self.slack / 0.99], 1).amax(1, True).clamp(min=1)
+        step, used = step * length[..., None], used * length
+        reached = program.slack(program.figures((self.logits + step).sigmoid()))
+        error = (self.slack - used - reached).nan_to_num(0, 0, 0)
+        bend = -self.solve((stiffness * error) @ program.signs.T, 0 * step)
+        bend = bend / (bend.abs().amax((1, 2), keepdim=True) / _LONGEST_STEP).clamp(min=1)
+
+        floor = self.merit(self.logits, self.figures, self.slack)
+        floor, gain = floor - 1e-14 * (1 + floor.abs()), 1e-4 * slope * length
+        start, least, waiting = self.logits, self.slack / 200, running
+        for halving in range(_HALVINGS):
+            part = 0.5**halving
+            logits = start + part * step + part**2 * bend
+            figures = program.figures(logits.sigmoid())
+            slack = program.slack(figures)
+            taken = waiting & (self.merit(logits, figures, slack) >= floor + part * gain)
+            taken &= (slack > least).all(-1, keepdim=True)
+            self.logits = torch.where(taken[..., None], logits, self.logits)
+            self.figures = torch.where(taken, figures, self.figures)
+            self.slack = torch.where(taken, slack, self.slack)
+            waiting = waiting & ~taken
+            if not waiting.any():
+                break
+        centre = self.gap * self.share / self.slack
+        multipliers = multipliers.maximum(self.multipliers / 100).clamp(centre / 1e3, centre * 1e3)
+        self.multipliers = torch.where(running, multipliers, self.multipliers)
+        return ~waiting
+
+    def moved(self) -> Tensor:
+        """Zero, with the logits' gradient: a Newton step for a change in the program's data."""
+        figures = self.program.figures(self.logits.sigmoid())
+        pull = self.multipliers * (2 - self.program.slack(figures) / self.slack)
+        weights = elasticities(self.program.objective, figures) / self.scale
+        weights = weights - pull @ self.program.signs.T
+        turned = (self.weights[:, None, None] @ self.relative(figures)[0])[:, :, 0]
+        return first_order(self.solve(weights - weights.detach(), turned - turned.detach()))
+
+
+def _factored(blocks: Tensor, jacobian: Tensor, outer: Tensor) -> tuple[Solver, Tensor]:
+    """A solver for diag(``blocks``) + Jᵀ ``outer`` J, and where that is positive definite.
+
+    Its right side is Jᵀ ``weights`` + ``rest``. Summed first, these would lose all their digits.
+    """
+    if blocks.shape[1] == 1:
+        root, failed = torch.linalg.cholesky_ex(blocks + jacobian.mT @ outer[:, None] @ jacobian)
+
+        def whole(weights: Tensor, rest: Tensor) -> Tensor:
+            right = jacobian.mT @ weights[:, None, :, None] + rest[..., None]
+            return torch.cholesky_solve(right, root)[..., 0]
+
+        return whole, failed == 0
+
+    # Woodbury's identity keeps the work linear in F, and Haynsworth's counts negative eigenvalues.
+    inverse = torch.linalg.inv_ex(blocks)[0]
+    spread = inverse @ jacobian.mT
+    gram, count = (jacobian @ spread).sum(1), outer.shape[-1]
+    eye = torch.eye(count, device=outer.device).expand_as(outer)
+    border = torch.cat([torch.cat([outer, eye], -1), torch.cat([eye, -gram], -1)], -2)
+    definite = _negatives(blocks).sum(1) + _negatives(border) == count
+    factor = torch.linalg.lu_factor_ex(border)[:2]
+
+    def by_blocks(weights: Tensor, rest: Tensor) -> Tensor:
+        right = torch.cat([weights[..., None], (spread.mT @ rest[..., None]).sum(1)], 1)
+        pull = torch.linalg.lu_solve(*factor, right)[:, None, count:]
+        return (inverse @ (rest[..., None] + jacobian.mT @ pull))[..., 0]
+
+    return by_blocks, definite[:, None]
+
+
+def _negatives(matrices: Tensor) -> Tensor:
+    """How many eigenvalues are negative. Each 2 × 2 pivot of LDLᵀ has one."""
+    factor, pivots, _ = torch.linalg.ldl_factor_ex(matrices)
+    return torch.where(pivots < 0, 0.5, factor.diagonal(dim1=-2, dim2=-1) < 0).sum(-1)

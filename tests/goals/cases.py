@@ -1,0 +1,49 @@
+"""Small random problems, and a check of gradients."""
+
+import pytest
+import torch
+
+import cran_torch as ct
+
+
+def channel(seed, *shape):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(*shape, dtype=torch.complex128, generator=generator)
+
+
+def double(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def check_slopes(function, *inputs, step=1e-4, tolerance=5e-3):
+    """Compare autograd with a central difference, along a random direction of each input."""
+    leaves = [each.clone().requires_grad_() for each in inputs]
+    gradients = torch.autograd.grad(function(*leaves), leaves, materialize_grads=True)
+    for place, (point, gradient) in enumerate(zip(inputs, gradients, strict=True)):
+        direction = channel(place, *point.shape, 1)[..., 0]
+        direction = point.abs() * (direction if point.is_complex() else direction.real)
+        ahead, behind = (
+            function(*inputs[:place], point + size * direction, *inputs[place + 1 :])
+            for size in (step, -step)
+        )
+        slope = (gradient.conj() * direction).real.sum().item()
+        expected = (ahead - behind).item() / (2 * step)
+        assert slope == pytest.approx(expected, rel=tolerance, abs=tolerance / 20), (
+            place,
+            slope,
+            expected,
+        )
+
+
+def smooth(rates, power):
+    return rates.log1p().sum(-1) - 0.05 * power.sum(-1) ** 2
+
+
+GOALS = {
+    "SumRate": ct.SumRate(),
+    "MaxMin": ct.MaxMin(),
+    "AlphaFair": ct.AlphaFair(2),
+    "LeastPower": ct.LeastPower(0.5, per_bit=0.1),
+    "EnergyEfficiency": ct.EnergyEfficiency(0.5, per_bit=0.1, fixed=2),
+    "Utility": ct.Utility(smooth),
+}
