@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .iteration.part import Part
     from .iteration.starts import random_start
     from .iteration.state import State
+    from .model.bound import upper_bound
     from .model.constraints import AntennaPower, InterferenceCap, TotalPower
     from .model.goal import SumRate
     from .model.problem import Problem

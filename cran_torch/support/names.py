@@ -60,6 +60,7 @@ _OTHERS = {
     "plot": "report.notebook",
     "random_start": "iteration.starts",
     "simulate": "simulation",
+    "upper_bound": "model.bound",
 }
 HOMES = SCHEMES | CLUSTERINGS | NETWORKS | GOALS | CONSTRAINTS | _OTHERS
 
