@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .network.hexagonal import HexNetwork
     from .network.mixture import Mixture
     from .report.notebook import plot
+    from .schemes.auto import Auto, solve
     from .schemes.compressed import CompressedWMMSE
     from .schemes.linear import MRT, RZF, ZF, GreedyZF
     from .schemes.neural import NeuralWMMSE

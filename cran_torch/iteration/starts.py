@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ..model.pattern import antenna_owners, positive, squared, sum_by_station
 from ..model.problem import Problem, check_problem
+from ..model.solution import Solution
 from ..support.checks import as_tensor, brief, require, whole_number
+from ..support.nested import choose
 from . import precoding
 from .directions import FAINT, dominant_vector, local_channel, singular_vectors
 from .state import Instance, State
@@ -77,7 +79,16 @@ def first_beams(state: State, problem: Problem, start: Any, default: Rule) -> Te
     if start is None:
         return default(instance)
     if not isinstance(start, Named):
-        return _given_start(instance, problem, start, signal)
+        own = start.beamformers if isinstance(start, Solution) else start
+        beams = _given_start(instance, problem, own, signal)
+        sent, offered = (instance.grouped(x).flatten(1).any(-1) for x in (beams, state.links))
+        silent = (offered & ~sent).repeat_interleave(instance.pattern.group)
+        if silent.any() and own is start:
+            raise ValueError(
+                "start: expected a beam on some candidate link, got all zeros, which the "
+                "iteration cannot leave; pass None or random_start(problem, seed)"
+            )
+        return choose(silent, default(instance), beams) if silent.any() else beams
     if start.name == "random":
         return _drawn_start(instance, start.repeat)
     return {"rzf": precoding.regularised, "greedy": precoding.greedy}[start.name](instance)
@@ -110,12 +121,6 @@ def _given_start(instance: Instance, problem: Problem, start: Any, signal: Tenso
     dense = start.to(instance.channel).expand(shape).reshape(len(instance.power), -1, shape[-1])
     dense = dense if signal is None else dense / signal[:, None]
     beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
-    sent, offered = (instance.grouped(x).flatten(1).any(-1) for x in (beams, pattern.candidates))
-    if (offered & ~sent).any():
-        raise ValueError(
-            "start: expected a beam on some candidate link, got all zeros, which the iteration "
-            "cannot leave; pass None or random_start(problem, seed)"
-        )
     fullness = pattern.shared(squared(beams).sum(-1)) / instance.power
     return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
 

@@ -1,4 +1,4 @@
-"""The one warning of a solve that leaves guarantees unmet."""
+"""Warnings about guarantees."""
 
 import warnings
 from collections.abc import Callable
@@ -11,6 +11,9 @@ from .problem import Problem, check_problem
 from .solution import Solution
 
 Forward = TypeVar("Forward", bound=Callable[..., Solution])
+
+#: In bit/s/Hz: ten times the paper's ``min_rate``.
+LARGE_MIN_RATE = 0.1
 
 _inside = ContextVar("inside a solve", default=False)
 
@@ -35,6 +38,17 @@ def announced(forward: Forward) -> Forward:
         return solution
 
     return cast(Forward, call)
+
+
+def warn_of_min_rate(min_rate: float | None) -> None:
+    """A large ``min_rate`` is most likely meant as a guarantee."""
+    if min_rate is not None and min_rate >= LARGE_MIN_RATE:
+        warnings.warn(
+            f"min_rate is no guarantee: it drops each user who falls below {min_rate:g} bit/s/Hz; "
+            "to promise users a rate, give the problem guarantees",
+            GuaranteeWarning,
+            stacklevel=3,
+        )
 
 
 def shortfall(problem: Problem, solution: Solution) -> str:

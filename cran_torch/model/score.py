@@ -95,6 +95,8 @@ def better(problem: Problem, holder: Solution, challenger: Solution) -> Solution
     """For each sample, the solution that serves the problem better. A tie goes to the holder."""
     pair = holder, challenger
     wins = beats(*(merit(problem, each.rates, each.value) for each in reversed(pair)))
+    if wins.all() or not wins.any():
+        return challenger if wins.all() else holder
     if holder.history is not None and challenger.history is not None:
         # The shorter history repeats its last entry.
         steps = torch.arange(max(x.history.users.shape[-1] for x in pair), device=wins.device)  # type: ignore[union-attr]

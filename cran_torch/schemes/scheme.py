@@ -18,7 +18,7 @@ from ..iteration.span import candidates_of, in_span
 from ..iteration.starts import StartName, every_start, first_beams, matched_start, start_names
 from ..iteration.state import Instance, State
 from ..iteration.step import advanced, measured, mended, mmse, solved, stated
-from ..model.notices import announced
+from ..model.notices import announced, warn_of_min_rate
 from ..model.problem import Problem, check_problem
 from ..model.score import better
 from ..model.solution import Solution
@@ -110,6 +110,7 @@ class Scheme(nn.Module):
         self.history = bool(history)
         self.link_threshold_db = link_threshold_db
         self.min_rate = None if min_rate is None else number("min_rate", min_rate, 0)
+        warn_of_min_rate(self.min_rate)
         self.inner_iterations = whole_number("inner_iterations", inner_iterations, 1)
         self.backprop_iterations = backprop_iterations
         self.starts = None if starts is None else start_names(starts)
@@ -138,8 +139,9 @@ class Scheme(nn.Module):
 
         Args:
             problem: One problem or a batch.
-            start: Beamformers to start from, in place of the matched filters or beside the
-                scheme's ``starts``. They are cut to the candidates and scaled down to the budgets.
+            start: Beamformers or a :class:`Solution` to start from, in place of the default or
+                beside the scheme's ``starts``. They are cut to the candidates and scaled down to
+                the budgets.
             progress: Called after each iteration.
         """
 

@@ -9,6 +9,7 @@ from typing import Any
 VERSION = "0.3.0"
 
 SCHEMES = {
+    "Auto": "schemes.auto",
     "NeuralWMMSE": "schemes.neural",
     "PricedWMMSE": "schemes.priced",
     "DynamicWMMSE": "schemes.paper",
@@ -59,6 +60,7 @@ _OTHERS = {
     "mse": "model.rates",
     "plot": "report.notebook",
     "random_start": "iteration.starts",
+    "solve": "schemes.auto",
     "simulate": "simulation",
     "upper_bound": "model.bound",
 }

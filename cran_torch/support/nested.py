@@ -11,9 +11,14 @@ Tree = TypeVar("Tree")
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply ``function`` to the matching tensors of trees. All else is taken from the first."""
+    """Apply ``function`` to the matching tensors of trees.
+
+    What any of them lacks is ``None``, and all else is taken from the first.
+    """
     result: Any = tree
-    if isinstance(tree, Tensor):
+    if any(other is None for other in others):
+        result = None
+    elif isinstance(tree, Tensor):
         result = function(tree, *others)
     elif type(tree) is tuple:
         result = tuple(map_tensors(function, *items) for items in zip(tree, *others, strict=True))  # type: ignore[call-overload]

@@ -15,6 +15,11 @@ ANTENNAS = ct.Problem(np.random.default_rng(0).normal(size=(1, 1, 64)), [1] * 64
 WORDS = ("climbing", "leave out", "every BS", "no guarantee")
 
 
+def dropping(kind):
+    with pytest.warns(UserWarning, match="min_rate is no guarantee.* guarantees"):
+        return kind(min_rate=1.0)
+
+
 @pytest.mark.parametrize(
     ("scheme", "problem", "expected"),
     [
@@ -33,8 +38,8 @@ WORDS = ("climbing", "leave out", "every BS", "no guarantee")
         (ct.RZF(ct.Strongest(2)), LIMITED, None),
         (ct.CompressedWMMSE(), LIMITED, None),
         (ct.WMMSE(), ct.Problem([[[9.0, 1.0]]], [2], 1.0, backhaul=1.0), None),
-        (ct.DynamicWMMSE(min_rate=1.0), LIMITED, "no guarantee"),
-        (ct.WMMSE(min_rate=1.0), ANTENNAS, None),
+        (dropping(ct.DynamicWMMSE), LIMITED, "no guarantee"),
+        (dropping(ct.WMMSE), ANTENNAS, None),
         (ct.DynamicWMMSE(), DROP.problem(0, 0), None),
     ],
 )
