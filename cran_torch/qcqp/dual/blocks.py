@@ -15,17 +15,17 @@ Batch = tuple[Any, ...]
 
 
 class Blocks(NamedTuple):
-    """The j-th links of a block's users share a tier of rows, as wide as the widest of them.
+    """The j-th links of a block's users share a run of rows, as wide as the widest of them.
 
-    Q counts such tiers over all blocks. Padding is at -1, with no cost and an identity matrix. The
+    Q counts such runs over all blocks. Padding is at -1, with no cost and an identity matrix. The
     J users with a weight make A = Gᴴ G + diag(d), where G has the rows √c_j x_j.
     """
 
     users: NDArray  # [blocks, WIDTH]
     ranks: NDArray  # [blocks, WIDTH], each user's row of G
     roots: NDArray  # lanes [blocks], √c
-    tiers: NDArray  # [blocks + 1], each block's first tier
-    rows: NDArray  # [Q + 1], each tier's first row
+    runs: NDArray  # [blocks + 1], each block's first run
+    rows: NDArray  # [Q + 1], each run's first row
     positions: NDArray  # [Q, WIDTH]
     stations: NDArray  # [Q, WIDTH]
     power_cost: NDArray  # lanes [Q]
@@ -71,25 +71,25 @@ def _arrange(
             live += 1
 
     blocks = tiles(live)
-    members, tiers = np.zeros((blocks, WIDTH), np.int64), np.zeros(blocks + 1, np.int64)
+    members, runs = np.zeros((blocks, WIDTH), np.int64), np.zeros(blocks + 1, np.int64)
     for block in range(blocks):
-        tiers[block + 1] = tiers[block] + counts[pool[block * WIDTH]]
+        runs[block + 1] = runs[block] + counts[pool[block * WIDTH]]
     rows, positions = (
-        np.zeros(tiers[blocks] + 1, np.int64),
-        np.zeros((tiers[blocks], WIDTH), np.int64),
+        np.zeros(runs[blocks] + 1, np.int64),
+        np.zeros((runs[blocks], WIDTH), np.int64),
     )
     for block in range(blocks):
-        for q in range(tiers[block], tiers[block + 1]):
+        for q in range(runs[block], runs[block + 1]):
             widest = 0
             for lane in range(WIDTH):
                 positions[q, lane] = -1
                 if block * WIDTH + lane < live:
                     k = members[block, lane] = pool[block * WIDTH + lane]
-                    if q - tiers[block] < counts[k]:
-                        c = positions[q, lane] = order[k, q - tiers[block]]
+                    if q - runs[block] < counts[k]:
+                        c = positions[q, lane] = order[k, q - runs[block]]
                         widest = max(widest, first[stations[k, c] + 1] - first[stations[k, c]])
             rows[q + 1] = rows[q] + widest
-    return members, tiers, rows, positions
+    return members, runs, rows, positions
 
 
 @allocating
@@ -99,7 +99,7 @@ def pack(batch: Batch, b: int) -> Blocks:
         first, stations, links, gains, weights, power_cost, backhaul_cost, penalty, diagonal,
         whole_beam, ridge,
     ) = batch  # fmt: skip
-    users, tiers, rows, positions = _arrange(first, stations[b], links[b])
+    users, runs, rows, positions = _arrange(first, stations[b], links[b])
     transmit, places, pool = first[-1], np.zeros(weights.shape[1], np.int64), 0
     for k in range(len(places)):
         places[k] = pool if weights[b, k] > 0 else 0
@@ -127,8 +127,8 @@ def pack(batch: Batch, b: int) -> Blocks:
         for lane in range(WIDTH):
             k = users[block, lane]
             ranks[block, lane], root = places[k], math.sqrt(weights[b, k])
-            put(roots, block, lane, root if positions[tiers[block], lane] >= 0 else 0.0)
-            for q in range(tiers[block], tiers[block + 1]):
+            put(roots, block, lane, root if positions[runs[block], lane] >= 0 else 0.0)
+            for q in range(runs[block], runs[block + 1]):
                 c, m, end, level = positions[q, lane], 0, 0, 1.0
                 if c >= 0:
                     station = serving[q, lane] = stations[b, k, c]
@@ -145,7 +145,7 @@ def pack(batch: Batch, b: int) -> Blocks:
                         put(linear, row, lane, weights[b, k] * gains[b, k, m].conjugate())
                     m += 1
     return Blocks(
-        users, ranks, roots, tiers, rows, positions, serving, power, backhaul, antennas, loading,
+        users, ranks, roots, runs, rows, positions, serving, power, backhaul, antennas, loading,
         linear, heard, first, pool, whole_beam,
     )  # fmt: skip
 
@@ -162,9 +162,9 @@ def product(heard: NDArray, depth: int, one: int, other: int) -> complex:
 @routine
 def exchange(blocks: Blocks, packed: NDArray, beams: NDArray, inward: bool) -> None:
     """Copy ``[K, C, A]`` beams into their rows if ``inward``, and back out if not."""
-    users, tiers, rows, positions = blocks.users, blocks.tiers, blocks.rows, blocks.positions
+    users, runs, rows, positions = blocks.users, blocks.runs, blocks.rows, blocks.positions
     for block in range(len(users)):
-        for q in range(tiers[block], tiers[block + 1]):
+        for q in range(runs[block], runs[block + 1]):
             for lane in range(WIDTH):
                 k, c = users[block, lane], positions[q, lane]
                 for a in range(rows[q + 1] - rows[q] if c >= 0 else 0):

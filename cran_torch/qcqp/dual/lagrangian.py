@@ -10,15 +10,15 @@ from .blocks import Blocks
 @routine
 def add_prices(blocks: Blocks, multipliers: NDArray, base: NDArray, out: NDArray) -> None:
     """Set each row of ``out`` to that of ``base`` plus Σ_i λ_i G_i. They must not be one buffer."""
-    tiers, rows, stations = blocks.tiers, blocks.rows, blocks.stations
+    runs, rows, stations = blocks.runs, blocks.rows, blocks.stations
     power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(multipliers) // 2
-    for block in range(len(tiers) - 1):
+    for block in range(len(runs) - 1):
         whole = splat(0.0)
-        for q in range(tiers[block], tiers[block + 1]):
+        for q in range(runs[block], runs[block + 1]):
             for lane in range(WIDTH):
                 put(out, rows[q], lane, multipliers[count + stations[q, lane]])
             whole = whole + scaled(load(out, rows[q]), load(backhaul, q))
-        for q in range(tiers[block], tiers[block + 1]):
+        for q in range(runs[block], runs[block + 1]):
             charge = whole if blocks.whole_beam else scaled(load(out, rows[q]), load(backhaul, q))
             for lane in range(WIDTH):
                 put(out, rows[q], lane, multipliers[stations[q, lane]])
@@ -30,15 +30,15 @@ def add_prices(blocks: Blocks, multipliers: NDArray, base: NDArray, out: NDArray
 @routine
 def usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> None:
     """Re Σ_k left_kᴴ G_ki right_k for each constraint i."""
-    tiers, rows, stations = blocks.tiers, blocks.rows, blocks.stations
+    runs, rows, stations = blocks.runs, blocks.rows, blocks.stations
     power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(out) // 2
     for i in range(len(out)):
         out[i] = 0.0
-    for block in range(len(tiers) - 1):
+    for block in range(len(runs) - 1):
         whole = splat(0.0)
-        for row in range(rows[tiers[block]], rows[tiers[block + 1]] if blocks.whole_beam else 0):
+        for row in range(rows[runs[block]], rows[runs[block + 1]] if blocks.whole_beam else 0):
             whole = whole + dot(load(left, row), load(right, row))
-        for q in range(tiers[block], tiers[block + 1]):
+        for q in range(runs[block], runs[block + 1]):
             own = splat(0.0)
             for row in range(rows[q], rows[q + 1]):
                 own = own + dot(load(left, row), load(right, row))
@@ -53,10 +53,10 @@ def usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> None:
 @routine
 def links_of(blocks: Blocks, block: int, lane: int) -> int:
     """The number of links of one user."""
-    end = blocks.tiers[block + 1]
-    while end > blocks.tiers[block] and blocks.positions[end - 1, lane] < 0:
+    end = blocks.runs[block + 1]
+    while end > blocks.runs[block] and blocks.positions[end - 1, lane] < 0:
         end -= 1
-    return end - blocks.tiers[block]
+    return end - blocks.runs[block]
 
 
 @routine
@@ -66,7 +66,7 @@ def add_curvature(blocks: Blocks, block: int, lane: int, gram: NDArray, out: NDA
     ``gram`` has Re w_aᴴ M⁻¹ w_b for its links b ≤ a, and a spare row.
     """
     stations, power, backhaul = blocks.stations, blocks.power_cost, blocks.backhaul_cost
-    lead, links, count = blocks.tiers[block], links_of(blocks, block, lane), len(out) // 2
+    lead, links, count = blocks.runs[block], links_of(blocks, block, lane), len(out) // 2
     whole, charged = 0.0, False
     for a in range(links):
         charged |= get(backhaul, lead + a, lane).real > 0
@@ -101,7 +101,7 @@ def residual(
     A solve leaves rounding over the ridge in A's null space. Written as Gᴴ (√c_k e_k − G w_k), the
     residual has almost none there, so a second solve removes it.
     """
-    top, end = blocks.rows[blocks.tiers[block]], blocks.rows[blocks.tiers[block + 1]]
+    top, end = blocks.rows[blocks.runs[block]], blocks.rows[blocks.runs[block + 1]]
     heard, antennas, depth = blocks.heard, blocks.antennas, tiles(blocks.pool)
     for i in range(top, end):
         store(out, i, splat(0.0) - scaled(load(beams, i), load(prices, i)))

@@ -56,7 +56,7 @@ class Pooled(NamedTuple):
 @routine
 def _alike(blocks: Blocks, links: NDArray, user: int) -> bool:
     """Whether a user has the first one's links and diagonal, at any multipliers."""
-    lead, lane, rows = blocks.tiers[user // WIDTH], user % WIDTH, blocks.rows
+    lead, lane, rows = blocks.runs[user // WIDTH], user % WIDTH, blocks.rows
     alike = links[user] == links[0]
     for a in range(links[user] if alike else 0):
         alike &= blocks.stations[lead + a, lane] == blocks.stations[a, 0]
@@ -96,7 +96,7 @@ def _prepare(blocks: Blocks) -> Pooled:
 @routine
 def _factorise(route: Pooled, blocks: Blocks, prices: NDArray) -> None:
     products, owners, links, rounds, inverse, factors = route[:6]
-    tiers, stations, pool, count = blocks.tiers, blocks.stations, blocks.pool, len(blocks.first) - 1
+    runs, stations, pool, count = blocks.runs, blocks.stations, blocks.pool, len(blocks.first) - 1
     length = start(tiles(pool))
     for q in range(len(stations)):
         for lane in range(WIDTH):
@@ -105,7 +105,7 @@ def _factorise(route: Pooled, blocks: Blocks, prices: NDArray) -> None:
     for at in range(0, length, 2):
         for user in range(len(owners)):
             if owners[user] or user == 0:
-                lead, lane = tiers[user // WIDTH], user % WIDTH
+                lead, lane = runs[user // WIDTH], user % WIDTH
                 one, other = splat(0.0), splat(0.0)
                 for q in range(lead, lead + links[user]):
                     term, scale = at * count + stations[q, lane], splat(get(inverse, q, lane))
@@ -126,7 +126,7 @@ def _correct(route: Pooled, blocks: Blocks, user: int, vectors: NDArray, given: 
     """Take a user's vector from D⁻¹ r to w: for f = 0 if r is ``given``, or else for r = 0."""
     block, lane, owner = user // WIDTH, user % WIDTH, route.owners[user]
     rows, antennas, heard, depth = blocks.rows, blocks.antennas, blocks.heard, tiles(blocks.pool)
-    lead, rest, step = blocks.tiers[block], route.rest, route.step
+    lead, rest, step = blocks.runs[block], route.rest, route.step
     for tile in range(depth):
         store(rest, tile, splat(0.0))
     if depth and not given:
@@ -176,7 +176,7 @@ def _hessian(route: Pooled, blocks: Blocks, prices: NDArray, beams: NDArray, out
     rows, antennas, heard, pool = blocks.rows, blocks.antennas, blocks.heard, blocks.pool
     step, halves, gram, depth = route.step, route.halves, route.gram, tiles(pool)
     for user in range(len(route.links)):
-        lead, lane, links = blocks.tiers[user // WIDTH], user % WIDTH, route.links[user]
+        lead, lane, links = blocks.runs[user // WIDTH], user % WIDTH, route.links[user]
         for at in range(links // WIDTH * pool, tiles(links) * pool):
             store(halves, at, splat(0.0))
         for a in range(links):

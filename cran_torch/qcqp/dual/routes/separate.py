@@ -27,12 +27,12 @@ class Separate(NamedTuple):
 @allocating
 def _quadratic(blocks: Blocks) -> NDArray:
     """Gᴴ G where two BSs have a user in common, with a row and a column of zeros after it."""
-    first, tiers, stations = blocks.first, blocks.tiers, blocks.stations
+    first, runs, stations = blocks.first, blocks.runs, blocks.stations
     count, heard, depth = len(first) - 1, blocks.heard, tiles(blocks.pool)
     needed = np.zeros((count, count), np.int64)
-    for block in range(len(tiers) - 1):
-        for q in range(tiers[block], tiers[block + 1]):
-            for r in range(tiers[block], q + 1):
+    for block in range(len(runs) - 1):
+        for q in range(runs[block], runs[block + 1]):
+            for r in range(runs[block], q + 1):
                 for lane in range(WIDTH):
                     if blocks.positions[q, lane] >= 0:
                         needed[stations[q, lane], stations[r, lane]] = 1
@@ -51,16 +51,16 @@ def _quadratic(blocks: Blocks) -> NDArray:
 
 @allocating
 def _prepare(blocks: Blocks) -> Separate:
-    tiers, rows, antennas = blocks.tiers, blocks.rows, blocks.antennas
-    bases, links, room = np.zeros(len(tiers), np.int64), 0, rows[-1]
-    for block in range(len(tiers) - 1):
-        count, size = tiers[block + 1] - tiers[block], rows[tiers[block + 1]] - rows[tiers[block]]
+    runs, rows, antennas = blocks.runs, blocks.rows, blocks.antennas
+    bases, links, room = np.zeros(len(runs), np.int64), 0, rows[-1]
+    for block in range(len(runs) - 1):
+        count, size = runs[block + 1] - runs[block], rows[runs[block + 1]] - rows[runs[block]]
         bases[block + 1] = bases[block] + triangle(size)
         links, room = max(links, count), max(room, count * size)
     quadratic, matrices, at = _quadratic(blocks), buffer(bases[-1]), 0
-    for block in range(len(tiers) - 1):
-        top = rows[tiers[block]]
-        for i in range(top, rows[tiers[block + 1]]):
+    for block in range(len(runs) - 1):
+        top = rows[runs[block]]
+        for i in range(top, rows[runs[block + 1]]):
             for j in range(top, i + 1):
                 for lane in range(WIDTH):
                     put(matrices, at, lane, quadratic[antennas[i, lane], antennas[j, lane]])
@@ -72,10 +72,10 @@ def _prepare(blocks: Blocks) -> Separate:
 @routine
 def _minimise(route: Separate, blocks: Blocks, prices: NDArray, beams: NDArray) -> None:
     bases, matrices, factors, spare, halves, _ = route
-    tiers, rows, linear = blocks.tiers, blocks.rows, blocks.linear
-    for block in range(len(tiers) - 1):
-        top, base = rows[tiers[block]], bases[block]
-        size = rows[tiers[block + 1]] - top
+    runs, rows, linear = blocks.runs, blocks.rows, blocks.linear
+    for block in range(len(runs) - 1):
+        top, base = rows[runs[block]], bases[block]
+        size = rows[runs[block + 1]] - top
         for at in range(base, bases[block + 1]):
             store(factors, at, load(matrices, at))
         for i in range(size):
@@ -93,10 +93,10 @@ def _minimise(route: Separate, blocks: Blocks, prices: NDArray, beams: NDArray) 
 
 @routine
 def _solve_again(route: Separate, blocks: Blocks, prices: NDArray, vectors: NDArray) -> None:
-    tiers, rows = blocks.tiers, blocks.rows
-    for block in range(len(tiers) - 1):
-        top = rows[tiers[block]]
-        substitute(route.factors, route.bases[block], rows[tiers[block + 1]] - top, vectors, top)
+    runs, rows = blocks.runs, blocks.rows
+    for block in range(len(runs) - 1):
+        top = rows[runs[block]]
+        substitute(route.factors, route.bases[block], rows[runs[block + 1]] - top, vectors, top)
 
 
 @routine
@@ -104,9 +104,9 @@ def _hessian(
     route: Separate, blocks: Blocks, prices: NDArray, beams: NDArray, out: NDArray
 ) -> None:
     bases, _, factors, _, halves, grams = route
-    tiers, rows, height = blocks.tiers, blocks.rows, len(grams) // WIDTH
-    for block in range(len(tiers) - 1):
-        lead, links = tiers[block], tiers[block + 1] - tiers[block]
+    runs, rows, height = blocks.runs, blocks.rows, len(grams) // WIDTH
+    for block in range(len(runs) - 1):
+        lead, links = runs[block], runs[block + 1] - runs[block]
         top = rows[lead]
         size = rows[lead + links] - top
         for a in range(links):
