@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.pattern import Pattern, energy, positive
+from ..model.pattern import Pattern
 from .convex import Stated
 
 # Shares of a cap's gain, for beams of unit power. Rounding in the beams would break a bound below
 # the first by more than 1e-6, so its rows are nulled. Rounding stays far below the second.
 _NULL, _LEAST_BOUND = 1e-18, 1e-26
+# The bound of a null with no gain at all.
+_SMALLEST = 1e-150
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,12 @@ class Cap:
     def scaled(self) -> tuple[Tensor, Tensor, Tensor]:
         """The rows and the diagonal for a bound of 1, and ``[B]``: whether the rows are nulled."""
         rows, diagonal = self.rows, self.diagonal
-        if diagonal is None:
-            diagonal = self.bound.new_zeros(len(rows), rows.shape[-1])
-        gain = energy(rows.detach()).sum(-1)
-        least = positive(_LEAST_BOUND * (gain + diagonal.detach().sum(-1)))
-        bound = torch.maximum(self.bound, least)[:, None]
-        return rows * bound.rsqrt()[..., None], diagonal / bound, self.bound <= _NULL * gain
+        gain = whole = torch.linalg.vector_norm(rows.detach(), dim=(1, 2)).square()
+        if diagonal is not None:
+            whole = gain + diagonal.detach().sum(-1)
+        bound = self.bound.maximum(_LEAST_BOUND * whole).clamp(min=_SMALLEST).view(-1, 1, 1)
+        diagonal = gain.new_zeros(rows.shape[::2]) if diagonal is None else diagonal / bound[:, 0]
+        return rows * bound.rsqrt(), diagonal, self.bound <= _NULL * gain
 
 
 Limit = Power | Backhaul | Antennas | Cap | Stated

@@ -19,7 +19,7 @@ class Qcqp:
     """A batch of the paper's QCQP, in double precision::
 
         minimise    Σ_k w_kᴴ A w_k − 2 Re b_kᴴ w_k + Σ_kl penalty_kl a_l ‖w_k^l‖²
-        subject to  every row of every limit
+        subject to  every row of every limit, in the mean over each group of samples
 
     Here A = Σ_j c_j x_jᴴ x_j + diag(d), b_k = c_k x_kᴴ, and a_l is the mean of A's diagonal over
     BS l.

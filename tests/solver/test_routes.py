@@ -1,5 +1,7 @@
 """Each route of the dual solver against the general one, and the choice between them."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -64,8 +66,9 @@ def outcome(scheme, problem):
         name: getattr(problem, name).clone().requires_grad_()
         for name in ("channel", "power", "noise", "weights")
     }
-    scheme.by_antenna = True  # Leaves the routes the rank-deficient problems that a span would cut.
-    solution = scheme(problem.replace(**leaves))
+    # Leaves the routes the rank-deficient problems that a span would cut.
+    with mock.patch.object(type(scheme), "by_antenna", True):
+        solution = scheme(problem.replace(**leaves))
     assert_feasible(problem, solution)
     value = solution.weighted_sum_rate.sum()
     gradients = torch.autograd.grad(value, tuple(leaves.values()))

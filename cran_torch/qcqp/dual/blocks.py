@@ -11,6 +11,7 @@ from ...kernels.lanes import WIDTH, buffer, dot, get, inner, load, put, splat, s
 from .settings import FAINTEST
 
 # A ``Qcqp`` as arrays, in the order that :func:`pack` reads them. An absent diagonal is empty.
+# The last has the true BSs' first antennas, where ``further.py`` has split them.
 Batch = tuple[Any, ...]
 
 
@@ -97,7 +98,7 @@ def pack(batch: Batch, b: int) -> Blocks:
     """Pack sample ``b``."""
     (
         first, stations, links, gains, weights, power_cost, backhaul_cost, penalty, diagonal,
-        whole_beam, ridge,
+        whole_beam, ridge, arrays,
     ) = batch  # fmt: skip
     users, runs, rows, positions = _arrange(first, stations[b], links[b])
     transmit, places, pool = first[-1], np.zeros(weights.shape[1], np.int64), 0
@@ -105,19 +106,20 @@ def pack(batch: Batch, b: int) -> Blocks:
         places[k] = pool if weights[b, k] > 0 else 0
         pool += weights[b, k] > 0
     depth = tiles(pool)
-    heard, curvature = buffer((transmit + 1) * depth), np.zeros(len(first) - 1)
+    heard, curvature = buffer((transmit + 1) * depth), np.zeros(transmit)
     for k in range(len(places)):
         root = math.sqrt(weights[b, k])
         for m in range(transmit if root > 0 else 0):
             put(heard, m * depth, places[k], root * gains[b, k, m])
-    for station in range(len(curvature)):
-        squares = splat(0.0)
-        for at in range(first[station] * depth, first[station + 1] * depth):
+    for station in range(len(arrays) - 1):
+        squares, top, end = splat(0.0), arrays[station], arrays[station + 1]
+        for at in range(top * depth, end * depth):
             squares = squares + dot(load(heard, at), load(heard, at))
         trace = summed(squares).real
-        for m in range(first[station], first[station + 1] if diagonal.size else 0):
+        for m in range(top, end if diagonal.size else 0):
             trace += diagonal[b, m]
-        curvature[station] = trace / (first[station + 1] - first[station])
+        for m in range(top, end):
+            curvature[m] = trace / (end - top)
 
     ranks, serving = np.zeros(users.shape, np.int64), np.zeros(positions.shape, np.int64)
     roots, power, backhaul = buffer(len(users)), buffer(len(positions)), buffer(len(positions))
@@ -135,8 +137,8 @@ def pack(batch: Batch, b: int) -> Blocks:
                     m, end = first[station], first[station + 1]
                     put(power, q, lane, power_cost[b, station])
                     put(backhaul, q, lane, backhaul_cost[b, k, c])
-                    if curvature[station] > FAINTEST:
-                        level = (penalty[b, k, c] + ridge) * curvature[station]
+                    if curvature[m] > FAINTEST:
+                        level = (penalty[b, k, c] + ridge) * curvature[m]
                 for row in range(rows[q], rows[q + 1]):
                     antennas[row, lane] = m if m < end else transmit
                     added = diagonal[b, m] if diagonal.size and m < end else 0.0

@@ -14,56 +14,70 @@ from ...kernels.arrays import array
 from ...kernels.threads import share
 from ...support.checks import MEMORY_LIMIT_GIB
 from ..statement import RIDGE, Qcqp
+from .further import Extended, added_bytes
 from .limits import check_size
 
 
 def choose(qcqp: Qcqp) -> NDArray:
-    """Each sample's cheapest route, by its place in ``choice.NAMES``, if all fit in memory."""
-    return _survey(_batch(qcqp))[0]
+    """Each group's cheapest route, by its place in ``choice.NAMES``, if all fit in memory."""
+    return _survey(qcqp, _batch(qcqp))[0]
 
 
 def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The beams, the multipliers and each sample's residual."""
+    """The beams, and each group's multipliers and residual."""
     beams = np.zeros(qcqp.pattern.columns.shape, complex)
     multipliers, residuals = array(warm).copy(), np.zeros(len(warm))
-    _run("solve", _batch(qcqp), (multipliers, beams, residuals), residuals)
+    _run("solve", qcqp, (multipliers, beams, residuals), residuals)
     return torch.from_numpy(beams), torch.from_numpy(multipliers), torch.from_numpy(residuals)
 
 
-def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
-    """As :func:`torch_engine.gradients`."""
-    batch, (samples, _, transmit) = _batch(qcqp), qcqp.gains.shape
+def adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
+    """As :func:`torch_engine.adjoint`."""
     vectors, shifts = array(cotangent).copy(), np.zeros(multipliers.shape)
-    found = array(multipliers), np.zeros(vectors.shape, complex), vectors, shifts
-    _run("adjoint", batch, found, shifts[:, 0])
-    shapes = (x.shape for x in (qcqp.weights, qcqp.limits[0].cost, qcqp.links, qcqp.links))
-    results = np.zeros(qcqp.gains.shape, complex), *map(np.zeros, (*shapes, (samples, transmit)))
-    kernel = partial(_module("pullback").pull_back, (batch, found), results=results)
-    share(kernel, np.arange(samples), vectors.size * (8 + vectors.shape[1]))
+    rows = qcqp.rows.shape[1] if isinstance(qcqp, Extended) else 0
+    forces = np.zeros((len(vectors), 2, vectors.shape[1], rows), complex)
+    results = np.zeros(vectors.shape, complex), vectors, shifts, forces
+    _run("adjoint", qcqp, (array(multipliers), *results), shifts[:, 0])
     return tuple(map(torch.from_numpy, results))
 
 
-def _run(
-    task: str, batch: tuple[Any, ...], results: tuple[NDArray, ...], verdicts: NDArray
-) -> None:
-    """Run each route's kernel on its samples. ``verdicts`` has NaN for those that tiny leaves."""
-    choice = _module("routes.choice")
-    routes, work, size = _survey(batch)
+def gradients(qcqp: Qcqp, *found: Tensor) -> tuple[Tensor, ...]:
+    """As :func:`torch_engine.gradients`."""
+    inputs, (samples, users, transmit) = (_batch(qcqp), tuple(map(array, found))), qcqp.gains.shape
+    shapes = (x.shape for x in (qcqp.weights, qcqp.limits[0].cost, qcqp.links, qcqp.links))
+    results = np.zeros(qcqp.gains.shape, complex), *map(np.zeros, (*shapes, (samples, transmit)))
+    kernel = partial(_module("pullback").pull_back, inputs, results=results)
+    share(kernel, np.arange(samples), found[1].numel() * (8 + users))
+    return tuple(map(torch.from_numpy, results))
+
+
+def _run(task: str, qcqp: Qcqp, results: tuple[NDArray, ...], verdicts: NDArray) -> None:
+    """Run each route's kernel on its groups. ``verdicts`` has NaN for those that tiny leaves."""
+    choice, batch, further = _module("routes.choice"), _batch(qcqp), None
+    routes, work, size = _survey(qcqp, batch)
+    if isinstance(qcqp, Extended):
+        further = tuple(map(array, (qcqp.rows, qcqp.null, qcqp.places, qcqp.shares)))
+        routes[routes == choice.TINY] = choice.SHARED
+    samples = np.arange(len(qcqp.links)).reshape(len(routes), -1)
     for route, name in enumerate(choice.NAMES):
-        (samples,) = (routes == route).nonzero()
-        if len(samples):
-            kernel = partial(getattr(_module(f"routes.{name}"), task), batch, results=results)
+        if len(groups := samples[routes == route]):
+            kernel = getattr(_module(f"routes.{name}"), task)
+            kernel = partial(kernel, batch, further, results=results)
             # A solve takes about four Newton steps, and an adjoint the time of two.
-            steps = (4 if task == "solve" else 2) * len(samples) / len(routes)
-            share(kernel, samples, work * steps, MEMORY_LIMIT_GIB * 2**30 / size)
+            steps = (4 if task == "solve" else 2) * len(groups) / len(routes)
+            share(kernel, groups, work * steps, MEMORY_LIMIT_GIB * 2**30 / size)
             if route == choice.TINY:
-                routes[np.isnan(verdicts)] = choice.SHARED
+                routes[left := np.isnan(verdicts)] = choice.SHARED
+                verdicts[left] = 0
 
 
-def _survey(batch: tuple[Any, ...]) -> tuple[NDArray, float, float]:
-    routes = np.empty(len(batch[1]), np.int64)
+def _survey(qcqp: Qcqp, batch: tuple[Any, ...]) -> tuple[NDArray, float, float]:
+    routes, (each, once) = (
+        np.empty(len(batch[1]) // qcqp.pattern.group, np.int64),
+        added_bytes(qcqp),
+    )
     work, size = _module("routes.choice").survey(batch, routes)
-    check_size(size)
+    check_size(size := size + each * qcqp.pattern.group + once)
     return routes, work, size
 
 
@@ -74,7 +88,9 @@ def _module(name: str) -> Any:
 
 
 def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
-    first = np.array([0, *accumulate(qcqp.pattern.antennas)], np.int64)
+    first = arrays = np.array([0, *accumulate(qcqp.pattern.antennas)], np.int64)
+    if isinstance(qcqp, Extended):
+        arrays = np.array([0, *accumulate(qcqp.arrays)], np.int64)
     tensors = (
         qcqp.pattern.stations,
         qcqp.links,
@@ -85,4 +101,4 @@ def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
         qcqp.penalty,
     )
     diagonal = np.empty((len(qcqp.links), 0)) if qcqp.diagonal is None else array(qcqp.diagonal)
-    return first, *map(array, tensors), diagonal, qcqp.limits[1].whole_beam, RIDGE
+    return first, *map(array, tensors), diagonal, qcqp.limits[1].whole_beam, RIDGE, arrays

@@ -11,7 +11,7 @@ from .blocks import Blocks
 def add_prices(blocks: Blocks, multipliers: NDArray, base: NDArray, out: NDArray) -> None:
     """Set each row of ``out`` to that of ``base`` plus Σ_i λ_i G_i. They must not be one buffer."""
     runs, rows, stations = blocks.runs, blocks.rows, blocks.stations
-    power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(multipliers) // 2
+    power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(blocks.first) - 1
     for block in range(len(runs) - 1):
         whole = splat(0.0)
         for q in range(runs[block], runs[block + 1]):
@@ -28,12 +28,10 @@ def add_prices(blocks: Blocks, multipliers: NDArray, base: NDArray, out: NDArray
 
 
 @routine
-def usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> None:
-    """Re Σ_k left_kᴴ G_ki right_k for each constraint i."""
+def add_usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> None:
+    """Add Re Σ_k left_kᴴ G_ki right_k for each constraint i."""
     runs, rows, stations = blocks.runs, blocks.rows, blocks.stations
-    power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(out) // 2
-    for i in range(len(out)):
-        out[i] = 0.0
+    power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(blocks.first) - 1
     for block in range(len(runs) - 1):
         whole = splat(0.0)
         for row in range(rows[runs[block]], rows[runs[block + 1]] if blocks.whole_beam else 0):
@@ -66,7 +64,7 @@ def add_curvature(blocks: Blocks, block: int, lane: int, gram: NDArray, out: NDA
     ``gram`` has Re w_aᴴ M⁻¹ w_b for its links b ≤ a, and a spare row.
     """
     stations, power, backhaul = blocks.stations, blocks.power_cost, blocks.backhaul_cost
-    lead, links, count = blocks.runs[block], links_of(blocks, block, lane), len(out) // 2
+    lead, links, count = blocks.runs[block], links_of(blocks, block, lane), len(blocks.first) - 1
     whole, charged = 0.0, False
     for a in range(links):
         charged |= get(backhaul, lead + a, lane).real > 0

@@ -28,7 +28,7 @@ def _limits(batch: Batch, b: int, found: Any, results: Any, loading: NDArray) ->
 
     Fills ``loading`` with each BS's part of the penalty. The penalty's own lacks its factor a_l.
     """
-    first, stations, links, _, _, _, _, penalty, _, whole_beam, ridge = batch
+    first, stations, links, _, _, _, _, penalty, _, whole_beam, ridge, _ = batch
     multipliers, beams, vectors, shifts = found
     _, _, to_power, to_backhaul, to_penalty, to_diagonal = results
     count = len(loading)
@@ -64,7 +64,7 @@ def _limits(batch: Batch, b: int, found: Any, results: Any, loading: NDArray) ->
 def pull_back(inputs: Any, samples: NDArray, results: Any) -> None:
     """``inputs`` are the batch and the adjoint's results. ``results`` start as zeros."""
     batch, found = inputs
-    first, stations, links, gains, weights, _, _, _, _, _, _ = batch
+    first, stations, links, gains, weights = batch[:5]
     _, beams, vectors, _ = found
     to_gains, to_weights = results[0], results[1]
     _, users, transmit = gains.shape

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...kernels.compiling import allocating
+from ...kernels.compiling import allocating, routine
 
 
 class Room(NamedTuple):
-    """Arrays over the 2L constraints, for one Newton step."""
+    """Arrays over the multipliers, for one Newton step."""
 
     curvature: NDArray
     factor: NDArray
@@ -17,6 +17,14 @@ class Room(NamedTuple):
     places: NDArray
     free: NDArray
     wrong: NDArray
+
+
+@routine
+def clear(matrix: NDArray) -> None:
+    """Set a matrix to zero."""
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = 0.0
 
 
 @allocating

@@ -25,3 +25,16 @@ PIVOTS = 5
 FAINTEST = 1e-250
 # Clusters of up to this many antennas are never solved in the users' dimension.
 NARROW = 32
+# A further limit used this many times over takes its Newton step alone. Its stretch would magnify
+# its pull on the other multipliers.
+FAR = 1e4
+# A cap's row with no multiplier has this price, and a null's has its reciprocal.
+LEAST_PRICE = 1e-100
+# A row left with this share of its square is spanned by earlier ones, up to rounding.
+SPANNED = 1e-24
+# This share of what they took from it is then added to its E, which drowns that rounding.
+ROW_DAMPING = 1e-18
+# A second projection removes the rounding of the first.
+ROW_ROUNDS = 2
+# The rows take curvature away. Taking this share of it keeps the difference positive.
+KEPT = 1 - 1e-12

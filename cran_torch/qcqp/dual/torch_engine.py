@@ -1,6 +1,7 @@
 """The dual solver in plain torch, for any device. It takes the same steps as the kernels."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from ...model.pattern import antenna_owners, squared
 from ..statement import RIDGE, Qcqp
 from . import settings
+from .further import Extended
+from .torch_further import Terms
 from .torch_routes import choose
 
 
@@ -38,19 +41,34 @@ class _Packing:
             penalty=qcqp.penalty[place],
         )
 
-    def unpack(self, beams: Tensor) -> Tensor:
+    def lagrangian(self, count: int) -> Any:
+        route = choose(self.qcqp)(self.qcqp)
+        return Terms(route, self.qcqp, count) if isinstance(self.qcqp, Extended) else route
+
+    def unpack(self, vectors: Tensor) -> Tensor:
+        shape = self.qcqp.pattern.columns.shape
+        beams = vectors.flatten(2)[..., : shape[2:].numel()].reshape(shape)
         return beams.new_zeros(self.shape).index_put_(self.place, beams)
 
 
+def to_samples(values: Tensor, group: int) -> Tensor:
+    """Give each sample its group's values."""
+    return values if group == 1 else values.repeat_interleave(group, 0)
+
+
+def _mean(values: Tensor, group: int) -> Tensor:
+    return values if group == 1 else values.unflatten(0, (-1, group)).mean(1)
+
+
 def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The beams, the multipliers and each sample's residual."""
-    packing = _Packing(qcqp)
-    lagrangian, multipliers = choose(packing.qcqp)(packing.qcqp), warm.clone()
-    factors, beams = lagrangian.minimise(multipliers)
+    """The beams, and each group's multipliers and residual."""
+    packing, group = _Packing(qcqp), qcqp.pattern.group
+    lagrangian, multipliers = packing.lagrangian(warm.shape[1]), warm.clone()
+    factors, beams = lagrangian.minimise(to_samples(multipliers, group))
     best = torch.full_like(warm[:, 0], torch.inf)
     stalled, done = torch.zeros_like(best), torch.zeros_like(best, dtype=torch.bool)
     for taken in range(settings.STEPS + 1):
-        used = lagrangian.usage(beams, beams)
+        used = _mean(lagrangian.usage(beams, beams), group)
         residual = torch.where(multipliers > 0, (used - 1).abs(), used - 1).amax(-1).clamp(min=0)
         stalled = torch.where(residual < best / 2, 0, stalled + 1)
         best = torch.where(stalled == 0, residual, best)
@@ -63,27 +81,34 @@ def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if taken < settings.STRETCHED_STEPS:
             stretch = (2 * used.clamp(min=1e-20) / (used.sqrt() + 1)).sqrt()
         room = multipliers / stretch
-        step = _bounded_step(lagrangian.hessian(factors, beams), stretch * (used - 1), room, done)
+        hessian = _mean(lagrangian.hessian(factors, beams), group)
+        if isinstance(qcqp, Extended):
+            near = used <= settings.FAR
+            near[:, : 2 * len(qcqp.arrays)] = True
+            hessian = hessian * (near[:, None] & near[..., None] | (~near).diag_embed())
+        step = _bounded_step(hessian, stretch * (used - 1), room, done)
         step = torch.where(done[:, None], 0, stretch * (room + step) - multipliers)
-        wanted = settings.SUFFICIENT * (step * (used - 1)).sum(-1)
+        wanted = settings.SUFFICIENT * (step * (used - 1)).sum(-1) / residual.clamp(min=1).sqrt()
         base, previous, length = multipliers, beams, torch.ones_like(best)
         for tries in range(1, settings.BACKTRACKS + 1):
             multipliers = base + length[:, None] * step
-            factors, beams = lagrangian.minimise(multipliers)
-            gain = step * (lagrangian.usage(previous, beams) - 1) + settings.ROUNDING * step.abs()
+            factors, beams = lagrangian.minimise(to_samples(multipliers, group))
+            mixed = _mean(lagrangian.usage(previous, beams), group)
+            gain = step * (mixed - 1) + settings.ROUNDING * step.abs()
             accepted = done | (gain.sum(-1) >= wanted)
             if tries >= settings.ROUGH_BACKTRACKS:
                 accepted |= residual <= settings.ROUGH_TOLERANCE
             if accepted.all():
                 break
             length = torch.where(accepted, length, length / 2)
-    excess = used.amax(-1).clamp(min=1)
-    return packing.unpack(beams * excess.rsqrt()[:, None, None, None]), multipliers, residual
+    excess = to_samples(used.amax(-1).clamp(min=1), group)
+    return packing.unpack(beams) * excess.rsqrt()[:, None, None, None], multipliers, residual
 
 
-def gradients(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
+def gradients(
+    qcqp: Qcqp, multipliers: Tensor, beams: Tensor, vectors: Tensor, shifts: Tensor
+) -> tuple[Tensor, ...]:
     """Of the gains, the weights, the two costs, the penalty over a_l, and the diagonal."""
-    beams, vectors, shifts = _adjoint(qcqp, multipliers, cotangent * qcqp.links[..., None])
     pattern, count = qcqp.pattern, len(qcqp.pattern.antennas)
     mixed, power = (vectors.conj() * beams).real.sum(-1), squared(beams).sum(-1)
     to_gains, to_weights, to_diagonal = _objective_gradients(qcqp, beams, vectors, mixed)
@@ -123,17 +148,26 @@ def _objective_gradients(
     )
 
 
-def _adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """w, v and ν, as ``__init__.py`` defines them."""
-    packing = _Packing(qcqp)
-    lagrangian = choose(packing.qcqp)(packing.qcqp)
-    factors, beams = lagrangian.minimise(multipliers)
-    solved = lagrangian.substitute(factors, cotangent[packing.place])
-    hessian = lagrangian.hessian(factors, beams)
+def adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor, ...]:
+    """w, v and ν, as ``__init__.py`` defines them, and the t of w and of v, ``[B, 2, K, R]``."""
+    packing, group = _Packing(qcqp), qcqp.pattern.group
+    lagrangian = packing.lagrangian(multipliers.shape[1])
+    factors, beams = lagrangian.minimise(to_samples(multipliers, group))
+    given = (cotangent * qcqp.links[..., None])[packing.place].flatten(2)
+    rows = beams.shape[2:].numel() - given.shape[2]
+    given = torch.nn.functional.pad(given, (0, rows)).view(beams.shape)
+    solved = lagrangian.substitute(factors, given)
+    hessian = _mean(lagrangian.hessian(factors, beams), group)
     free = (multipliers > 0) & (hessian.diagonal(dim1=1, dim2=2) > settings.NEGLIGIBLE)
-    shifts = _solve_free(hessian, free, lagrangian.usage(solved, beams))
-    correction = lagrangian.substitute(factors, lagrangian.prices(shifts) * beams)
-    return packing.unpack(beams), packing.unpack(solved - 2 * correction), shifts
+    shifts = _solve_free(hessian, free, _mean(lagrangian.usage(solved, beams), group))
+    pulled = 2 * lagrangian.prices(to_samples(shifts, group)) * beams
+    vectors = solved - lagrangian.substitute(factors, pulled)
+    forces = beams.new_zeros(len(beams), 2, cotangent.shape[1], rows)
+    if rows:
+        users, soft = packing.place[1][:, 0], factors[2]
+        forces[:, 0, users] = beams[..., -rows:] / soft
+        forces[:, 1, users] = vectors[..., -rows:] / soft + pulled[..., -rows:]
+    return packing.unpack(beams), packing.unpack(vectors), shifts, forces
 
 
 def _bounded_step(hessian: Tensor, slope: Tensor, multipliers: Tensor, skip: Tensor) -> Tensor:

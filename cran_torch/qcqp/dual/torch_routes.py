@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...model.pattern import antenna_owners, squared
 from ..statement import RIDGE, Qcqp
+from .further import added_bytes
 from .limits import check_size
 from .settings import FAINTEST, NARROW
 
@@ -28,7 +29,8 @@ def choose(qcqp: Qcqp) -> type["Lagrangian"]:
         route, cost, entries = Shared, transmit**3, 6 * transmit**2
     if size > max(NARROW, users) and users**3 * (size + pattern + users / 4) < cost:
         route, entries = Pooled, users * (3 * users * (size + users + pattern) + 8 * pattern**2)
-    check_size(16 * samples * (entries + 8 * users * transmit + 8 * count**2))
+    entries += 8 * users * transmit + 8 * count**2
+    check_size(samples * (16 * entries + sum(added_bytes(qcqp))))
     return route
 
 
@@ -36,7 +38,8 @@ def _alike(qcqp: Qcqp) -> bool:
     """Whether in each sample the users with a link have the same ones, at the same price."""
     if (qcqp.limits[1].cost * qcqp.links).any():
         return False
-    loading = qcqp.pattern.to_stations((qcqp.penalty + RIDGE) * qcqp.links)
+    loading = ((qcqp.penalty + RIDGE) * qcqp.links)[..., None]
+    loading = qcqp.pattern.to_antennas(loading.expand(qcqp.pattern.columns.shape))
     return bool(((loading == loading.amax(1, keepdim=True)).all(-1) | ~qcqp.links.any(-1)).all())
 
 
@@ -97,12 +100,12 @@ class Lagrangian(ABC):
     def _quadratic(self) -> Tensor:
         return self.qcqp.gains.mH @ (self.qcqp.weights[..., None] * self.qcqp.gains)
 
-    def _columns(self) -> Tensor:
+    def columns(self) -> Tensor:
         """The antennas of the live links, ``[B, K, C A]``, and M for the rest."""
         qcqp = self.qcqp
         return qcqp.pattern.columns.where(qcqp.links[..., None], qcqp.gains.shape[-1]).flatten(2)
 
-    def _assembled(self, gram: Tensor) -> Tensor:
+    def assembled(self, gram: Tensor) -> Tensor:
         """The curvature, from Re w_aᴴ M_k⁻¹ w_b for each user's pairs of links."""
         qcqp, count = self.qcqp, len(self.qcqp.pattern.antennas)
         whole = qcqp.limits[1].cost[..., None] * qcqp.links[..., None, :]
@@ -121,7 +124,7 @@ class Separate(Lagrangian):
 
     def __init__(self, qcqp: Qcqp) -> None:
         super().__init__(qcqp)
-        columns = self._columns()
+        columns = self.columns()
         samples = torch.arange(len(columns), device=columns.device)[:, None, None, None]
         quadratic = torch.nn.functional.pad(self._quadratic(), (0, 1, 0, 1))
         self.matrices = quadratic[samples, columns[..., None], columns[..., None, :]]
@@ -135,7 +138,7 @@ class Separate(Lagrangian):
     def hessian(self, factors: Tensor, beams: Tensor) -> Tensor:
         by_link = torch.diag_embed(beams.mT).transpose(2, 3).flatten(2, 3)
         halves = torch.linalg.solve_triangular(factors, by_link, upper=False)
-        return self._assembled((halves.mH @ halves).real)
+        return self.assembled((halves.mH @ halves).real)
 
 
 class Shared(Lagrangian):
@@ -171,7 +174,7 @@ class Pooled(Lagrangian):
 
     def __init__(self, qcqp: Qcqp) -> None:
         super().__init__(qcqp)
-        columns = self._columns()
+        columns = self.columns()
         samples = torch.arange(len(columns), device=columns.device)[:, None, None]
         heard = torch.nn.functional.pad(qcqp.weights.sqrt()[..., None] * qcqp.gains, (0, 1))
         self.heard = heard.mT[samples, columns].mT  # [B, K, J, C A], G on each user's antennas
@@ -196,4 +199,4 @@ class Pooled(Lagrangian):
         by_link = self.heard.unflatten(-1, beams.shape[2:]) * (inverse * beams)[:, :, None]
         halves = torch.linalg.solve_triangular(factor, by_link.sum(-1), upper=False)
         direct = (inverse * squared(beams)).sum(-1).diag_embed()
-        return self._assembled(direct - (halves.mH @ halves).real)
+        return self.assembled(direct - (halves.mH @ halves).real)

@@ -1,4 +1,4 @@
-"""The cheapest route for each sample, from its structure."""
+"""The cheapest route for each group of samples, from its structure."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,15 +19,17 @@ _OVERHEAD = 3e3
 
 @kernel
 def survey(batch: Batch, routes: NDArray) -> tuple[float, float]:
-    """Fill in ``routes``.
+    """Fill in ``routes``, one for each group.
 
     Returns the complex multiplications of one Newton step on the whole batch, and the most bytes
-    that one sample takes. The costs' constants are rough: near a tie, either route will do.
+    that one group takes. The costs' constants are rough: near a tie, either route will do.
     """
-    first, stations, links, _, weights, _, backhaul_cost, penalty, diagonal, _, _ = batch
+    first, stations, links, _, weights, _, backhaul_cost, penalty, diagonal, _, _, _ = batch
     count, transmit, work, most = len(first) - 1, float(first[-1]), 0.0, 0.0
-    penalties = np.zeros(count)
-    for b in range(len(routes)):
+    penalties, group = np.zeros(count), len(links) // len(routes)
+    # Each route's cost and memory for the group so far. A route that does not apply costs infinity.
+    costs, sizes, packing, packed = np.zeros(len(NAMES)), np.zeros(len(NAMES)), 0.0, 0.0
+    for b in range(len(links)):
         for station in range(count):
             penalties[station] = np.nan
         # Over the users with a link: sums of their antennas n, n² and n³, and of their links C²
@@ -58,25 +60,26 @@ def survey(batch: Batch, routes: NDArray) -> tuple[float, float]:
             for m in range(first[station], first[station + 1]):
                 level &= diagonal[b, m] == diagonal[b, first[station]]
 
-        route, cost = SEPARATE, cubes / 4 + 2 * squares
-        memory = 16 * (max(squares, WIDTH * widest * widest) + transmit * transmit)
-        memory += 16 * WIDTH * links.shape[2] * (widest + links.shape[2] / 2)
-        if alike:
-            route, cost, memory = (
-                SHARED,
-                widest * widest * widest + 1.5 * squares,
-                16 * widest * widest,
-            )
-        if alike and count == 1 and transmit <= _TINY_ANTENNAS and links.shape[1] <= _TINY_USERS:
-            route = TINY
-        if level and widest > max(float(NARROW), pool):
-            factors, area = 1.0 if alike else served, pool * pool
-            smaller = factors * area * (pool + 2 * total / served) / 4 + area * total / 2
-            smaller += pool * (4 * rows + pairs / 4 + 200 * served)
-            if smaller < cost:
-                route, cost = POOLED, smaller
-                memory = 8 * (pool + WIDTH) * (pool + WIDTH) * (factors + count)
-        routes[b] = route
-        work += cost + (0.0 if route == TINY else _OVERHEAD + pool * transmit)
-        most = max(most, memory + 16 * (pool * transmit + 8 * rows) + 72.0 * count * count)
+        costs[SEPARATE] += cubes / 4 + 2 * squares
+        sizes[SEPARATE] += 16 * (max(squares, WIDTH * widest * widest) + transmit * transmit)
+        sizes[SEPARATE] += 16 * WIDTH * links.shape[2] * (widest + links.shape[2] / 2)
+        costs[SHARED] += widest * widest * widest + 1.5 * squares if alike else np.inf
+        sizes[SHARED] += 16 * widest * widest
+        factors, area = 1.0 if alike else served, pool * pool
+        smaller = factors * area * (pool + 2 * total / max(served, 1.0)) / 4 + area * total / 2
+        smaller += pool * (4 * rows + pairs / 4 + 200 * served)
+        wide = widest > max(float(NARROW), pool) or not served
+        costs[POOLED] += smaller if level and wide else np.inf
+        sizes[POOLED] += 8 * (pool + WIDTH) * (pool + WIDTH) * (factors + count)
+        packing, packed = packing + _OVERHEAD + pool * transmit, packed + pool * transmit + 8 * rows
+        if (b + 1) % group == 0:
+            route = SHARED if costs[SHARED] < np.inf else SEPARATE
+            route = POOLED if costs[POOLED] < costs[route] else route
+            small = count == 1 and transmit <= _TINY_ANTENNAS and links.shape[1] <= _TINY_USERS
+            routes[b // group] = TINY if small and route == SHARED else route
+            work += costs[route] + (0.0 if routes[b // group] == TINY else packing)
+            most = max(most, sizes[route] + 16 * packed + 72.0 * count * count)
+            packing = packed = 0.0
+            for route in range(len(NAMES)):
+                costs[route] = sizes[route] = 0.0
     return work, most

@@ -208,12 +208,12 @@ def _hessian(route: Pooled, blocks: Blocks, prices: NDArray, beams: NDArray, out
 
 
 @kernel
-def solve(batch: Batch, samples: NDArray, results: Any) -> None:
+def solve(batch: Batch, further: Any, groups: NDArray, results: Any) -> None:
     """:func:`ascent.solve` on this route."""
-    ascent.solve(_prepare, _minimise, _hessian, batch, samples, results)
+    ascent.solve(_prepare, _minimise, _hessian, _solve_again, batch, further, groups, results)
 
 
 @kernel
-def adjoint(batch: Batch, samples: NDArray, results: Any) -> None:
+def adjoint(batch: Batch, further: Any, groups: NDArray, results: Any) -> None:
     """:func:`ascent.adjoint` on this route."""
-    ascent.adjoint(_prepare, _minimise, _hessian, _solve_again, batch, samples, results)
+    ascent.adjoint(_prepare, _minimise, _hessian, _solve_again, batch, further, groups, results)

@@ -1,12 +1,13 @@
 """Eight samples at once, when each is one small BS with only its power limit.
 
 There is one multiplier, and u^(−1/2) is concave in it, so the stretched step needs no line search.
-A sample that is nearly singular, or does not converge, gets a NaN and is left to another route.
+A group that is nearly singular, or does not converge, gets a NaN and is left to another route.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ....kernels.cholesky import factorise, forward, nearly_singular, substitute, triangle
@@ -23,12 +24,16 @@ from ....kernels.lanes import (
     scaled,
     splat,
     store,
+    tiles,
 )
 from ..blocks import Batch
+from ..room import clear
 from ..settings import FAINTEST, NEGLIGIBLE, STRETCHED_STEPS, TOLERANCE
 
 # The entries of ``Tiny.numbers``.
 _COST, _MULTIPLIER, _RIDGE, _SHIFT = range(4)
+# The rows of a table of groups: the multiplier, and three sums over a group's samples.
+_LEVEL, _USED, _CURVATURE, _MIXED = range(4)
 
 
 class Tiny(NamedTuple):
@@ -56,9 +61,9 @@ def _prepare(users: int, size: int) -> Tiny:
 
 
 @routine
-def _pack(tiny: Tiny, batch: Batch, samples: NDArray, multipliers: NDArray) -> None:
+def _pack(tiny: Tiny, batch: Batch, samples: NDArray) -> None:
     """Pack the first eight ``samples``. The last one fills any lanes that are left."""
-    _, _, links, gains, weights, power_cost, _, penalty, diagonal, _, ridge = batch
+    _, _, links, gains, weights, power_cost, _, penalty, diagonal, _, ridge, _ = batch
     users, size, rows, matrix, numbers = (
         tiny.users,
         tiny.size,
@@ -77,7 +82,6 @@ def _pack(tiny: Tiny, batch: Batch, samples: NDArray, multipliers: NDArray) -> N
         for m in range(size):
             put(tiny.spare, m, lane, diagonal[b, m] if diagonal.size else 0.0)
         put(numbers, _COST, lane, power_cost[b, 0])
-        put(numbers, _MULTIPLIER, lane, multipliers[b, 0])
         put(numbers, _RIDGE, lane, level)
 
     trace = splat(0.0)
@@ -139,78 +143,122 @@ def _distance(used: float, multiplier: float) -> float:
     return abs(used - 1) if multiplier > 0 or not used <= 1 else 0.0
 
 
+@allocating
+def _room(groups: NDArray, beams: NDArray) -> tuple[Any, int]:
+    """Room for the fewest groups that leave no lane empty, and their number."""
+    group = groups.shape[1]
+    count = min(WIDTH // min(WIDTH, group & -group), len(groups))
+    return [_prepare(beams.shape[1], beams.shape[3]) for _ in range(tiles(count * group))], count
+
+
+@routine
+def _measure(tiny: Tiny, at: int, end: int, group: int, sums: NDArray) -> None:
+    """Solve for the samples from ``at`` on, and add to their groups' usage and curvature."""
+    lanes = min(WIDTH, end - at)
+    for lane in range(lanes):
+        put(tiny.numbers, _MULTIPLIER, lane, sums[_LEVEL, (at + lane) // group])
+    usage, curvatures = _minimise(tiny)
+    for lane in range(lanes):
+        sums[_USED, (at + lane) // group] += real_in(usage, lane)
+        sums[_CURVATURE, (at + lane) // group] += real_in(curvatures, lane)
+
+
+@routine
+def _reject(tiny: Tiny, samples: NDArray, group: int, verdicts: NDArray) -> None:
+    singular = nearly_singular(tiny.matrix, tiny.factor, 0, tiny.size)
+    for lane in range(min(WIDTH, len(samples))):
+        if singular >> lane & 1:
+            verdicts[samples[lane] // group] = math.nan
+
+
 @kernel
-def solve(batch: Batch, samples: NDArray, results: Any) -> None:
+def solve(batch: Batch, further: None, groups: NDArray, results: Any) -> None:
     """As :func:`ascent.solve`."""
     multipliers, out, residuals = results
-    tiny = _prepare(out.shape[1], out.shape[3])
-    numbers = tiny.numbers
-    for lead in range(0, len(samples), WIDTH):
-        _pack(tiny, batch, samples[lead:], multipliers)
-        usage, moving = splat(0.0), True
+    (packs, count), group, sums = _room(groups, out), groups.shape[1], np.zeros((4, WIDTH))
+    for lead in range(0, len(groups), count):
+        samples = groups[lead : lead + count].ravel()
+        end, own = len(samples), len(samples) // group
+        for at in range(0, end, WIDTH):
+            _pack(packs[at // WIDTH], batch, samples[at:])
+        for g in range(own):
+            sums[_LEVEL, g] = multipliers[samples[g * group] // group, 0]
         for taken in range(STRETCHED_STEPS + 1):
-            usage, curvatures = _minimise(tiny)
+            clear(sums[_USED:])
+            for at in range(0, end, WIDTH):
+                _measure(packs[at // WIDTH], at, end, group, sums)
             moving = False
-            for lane in range(WIDTH if taken < STRETCHED_STEPS else 0):
-                used, multiplier = real_in(usage, lane), get(numbers, _MULTIPLIER, lane).real
-                if _distance(used, multiplier) > TOLERANCE:
-                    curvature, moving = real_in(curvatures, lane), True
-                    step = 2 * used * (math.sqrt(used) - 1) / curvature
-                    multiplier = max(multiplier + step, 0.0) if curvature > NEGLIGIBLE else 0.0
-                    put(numbers, _MULTIPLIER, lane, multiplier)
+            for g in range(own if taken < STRETCHED_STEPS else 0):
+                used, curvature = sums[_USED, g] / group, sums[_CURVATURE, g] / group
+                if _distance(used, sums[_LEVEL, g]) > TOLERANCE:
+                    step, moving = 2 * used * (math.sqrt(used) - 1) / curvature, True
+                    level = max(sums[_LEVEL, g] + step, 0.0)
+                    sums[_LEVEL, g] = level if curvature > NEGLIGIBLE else 0.0
             if not moving:
                 break
 
-        singular = nearly_singular(tiny.matrix, tiny.factor, 0, tiny.size)
-        for lane in range(min(WIDTH, len(samples) - lead)):
-            b, used = samples[lead + lane], real_in(usage, lane)
-            multiplier = get(numbers, _MULTIPLIER, lane).real
-            residuals[b] = _distance(used, multiplier)
-            if residuals[b] <= TOLERANCE and not singular >> lane & 1:
-                multipliers[b, 0], multipliers[b, 1] = multiplier, 0.0
-                _unpack(tiny, tiny.beams, lane, 1 / math.sqrt(max(used, 1.0)), out[b])
+        for at in range(0, end, WIDTH):
+            tiny = packs[at // WIDTH]
+            _reject(tiny, samples[at:], group, residuals)
+            for lane in range(min(WIDTH, end - at)):
+                excess = max(sums[_USED, (at + lane) // group] / group, 1.0)
+                _unpack(tiny, tiny.beams, lane, 1 / math.sqrt(excess), out[samples[at + lane]])
+        for g in range(own):
+            b = samples[g * group] // group
+            residuals[b] += _distance(sums[_USED, g] / group, sums[_LEVEL, g])
+            if residuals[b] <= TOLERANCE:
+                multipliers[b, 0], multipliers[b, 1] = sums[_LEVEL, g], 0.0
             else:
                 residuals[b] = math.nan
 
 
 @kernel
-def adjoint(batch: Batch, samples: NDArray, results: Any) -> None:
+def adjoint(batch: Batch, further: None, groups: NDArray, results: Any) -> None:
     """As :func:`ascent.adjoint`."""
-    multipliers, stationary, vectors, shifts = results
-    tiny = _prepare(vectors.shape[1], vectors.shape[3])
-    users, size, _, _, _, numbers, _, factor, beams, spare = tiny
-    solved = buffer(users * size)
-    for lead in range(0, len(samples), WIDTH):
-        _pack(tiny, batch, samples[lead:], multipliers)
-        _, curvatures = _minimise(tiny)
-        lanes, mixed = min(WIDTH, len(samples) - lead), splat(0.0)
-        for lane in range(lanes):
-            b = samples[lead + lane]
+    multipliers, stationary, vectors, shifts, _ = results
+    (packs, count), group, sums = _room(groups, vectors), groups.shape[1], np.zeros((4, WIDTH))
+    verdicts = np.zeros(len(shifts))
+    for lead in range(0, len(groups), count):
+        samples = groups[lead : lead + count].ravel()
+        end = len(samples)
+        clear(sums)
+        for g in range(end // group):
+            sums[_LEVEL, g] = multipliers[samples[g * group] // group, 0]
+        for at in range(0, end, WIDTH):
+            tiny, mixed = packs[at // WIDTH], splat(0.0)
+            users, size, _, _, _, numbers, _, factor, beams, solved = tiny
+            _pack(tiny, batch, samples[at:])
+            _measure(tiny, at, end, group, sums)
+            _reject(tiny, samples[at:], group, verdicts)
+            for lane in range(min(WIDTH, end - at)):
+                for k in range(users):
+                    for m in range(size):
+                        put(solved, k * size + m, lane, vectors[samples[at + lane], k, 0, m])
             for k in range(users):
-                for m in range(size):
-                    put(solved, k * size + m, lane, vectors[b, k, 0, m])
-        for at in range(users * size):
-            store(spare, at, load(beams, at))
-        for k in range(users):
-            substitute(factor, 0, size, spare, k * size)
-        for at in range(users * size):
-            mixed = mixed + dot(load(solved, at), load(spare, at))
-        for lane in range(lanes):
-            curvature, cost = real_in(curvatures, lane), get(numbers, _COST, lane).real
-            free = get(numbers, _MULTIPLIER, lane).real > 0 and curvature > NEGLIGIBLE
-            shift = cost * real_in(mixed, lane) / curvature if free else 0.0
-            put(numbers, _SHIFT, lane, 2 * cost * shift)
-            shifts[samples[lead + lane], 0] = shift
-        for at in range(users * size):
-            store(solved, at, load(solved, at) - scaled(load(beams, at), load(numbers, _SHIFT)))
-        for k in range(users):
-            substitute(factor, 0, size, solved, k * size)
+                substitute(factor, 0, size, solved, k * size)
+            for row in range(users * size):
+                mixed = mixed + scaled(
+                    dot(load(solved, row), load(beams, row)), load(numbers, _COST)
+                )
+            for lane in range(min(WIDTH, end - at)):
+                sums[_MIXED, (at + lane) // group] += real_in(mixed, lane)
 
-        singular = nearly_singular(tiny.matrix, factor, 0, size)
-        for lane in range(lanes):
-            b = samples[lead + lane]
-            if singular >> lane & 1:
-                shifts[b, 0] = math.nan
-            else:
+        for at in range(0, end, WIDTH):
+            tiny = packs[at // WIDTH]
+            users, size, _, _, _, numbers, _, factor, beams, solved = tiny
+            for lane in range(min(WIDTH, end - at)):
+                b, g = samples[at + lane], (at + lane) // group
+                free = sums[_LEVEL, g] > 0 and sums[_CURVATURE, g] > NEGLIGIBLE
+                shift = sums[_MIXED, g] / sums[_CURVATURE, g] if free else 0.0
+                put(numbers, _SHIFT, lane, 2 * get(numbers, _COST, lane).real * shift)
+                shifts[b // group, 0] = shift + verdicts[b // group]
                 _unpack(tiny, beams, lane, 1.0, stationary[b])
-                _unpack(tiny, solved, lane, 1.0, vectors[b])
+            for k in range(users):
+                substitute(factor, 0, size, beams, k * size)
+            for row in range(users * size):
+                store(
+                    solved, row, load(solved, row) - scaled(load(beams, row), load(numbers, _SHIFT))
+                )
+            for lane in range(min(WIDTH, end - at)):
+                if verdicts[samples[at + lane] // group] == 0:
+                    _unpack(tiny, solved, lane, 1.0, vectors[samples[at + lane]])
