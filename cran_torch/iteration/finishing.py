@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..model.convex import Convex
 from ..model.delivery import back_off
 from ..model.fitting import fitting
 from ..model.goal import merit
@@ -74,8 +75,12 @@ def _prices(state: State) -> Prices | None:
     slopes = state.multipliers[::first] * unit / math.log(2)
     count, real = len(problem.antennas), problem.power.dtype
     power = slopes[:, :count] / (instance.power * instance.power_unit[:, None])[::first]
-    constraints, place = [], 2 * count
+    constraints: list[Tensor | None] = []
+    place = 2 * count
     for each in problem.constraints:
+        if isinstance(each, Convex):
+            constraints.append(None)
+            continue
         bounds = each.bounds()
         slope = torch.nn.functional.pad(slopes, (0, bounds.shape[1]))[:, place:][
             :, : bounds.shape[1]

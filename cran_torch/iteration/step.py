@@ -10,6 +10,7 @@ from .. import qcqp
 from ..model.pattern import energy, sum_by_station
 from ..model.rates import joint_sinr, rate_of, whitened_streams
 from ..qcqp import Qcqp
+from ..qcqp.convex import Stated, UnsatisfiableError
 from ..qcqp.limits import Backhaul, Power
 from ..qcqp.statement import RIDGE
 from ..support.nested import choose
@@ -114,9 +115,44 @@ def stated(
 
 def solved(state: State, step: Step) -> tuple[State, Step]:
     """The state with the step's beams and multipliers, and the step with its solution."""
-    beams, multipliers = qcqp.solve(state.instance.solver, step.qcqp, state.multipliers.detach())
-    state = state.replace(beams=step.back(beams), multipliers=multipliers)
-    return state, Step(step.qcqp, step.receivers, step.turn, beams)
+    failures: list[slice] = []
+    while True:
+        try:
+            solution = qcqp.solve(state.instance.solver, step.qcqp, state.multipliers.detach())
+            break
+        except UnsatisfiableError as error:
+            remedies = [_opened]
+            if any(isinstance(each, Stated) and each.linearised for each in step.qcqp.limits):
+                remedies = [_relinearised] * 2 + [_opened] + [_relinearised] * 4
+            if (tried := failures.count(error.samples)) == len(remedies):
+                raise
+            failures.append(error.samples)
+        samples = torch.zeros_like(state.links[:, 0, 0])
+        samples[failures[-1]] = True
+        state, statement = remedies[tried](state, step, samples)
+        step = replace(step, qcqp=statement)
+    state = state.replace(beams=step.back(solution[0]), multipliers=solution[1])
+    return state, Step(step.qcqp, step.receivers, step.turn, solution[0])
+
+
+def _opened(state: State, step: Step, samples: Tensor) -> tuple[State, Qcqp]:
+    """Without the scheme's own choice of links and its estimate of their load, on these samples."""
+    (power, backhaul, *others), pattern = step.qcqp.limits, step.qcqp.pattern
+    links = choose(samples, pattern.candidates, step.qcqp.links)
+    backhaul = replace(backhaul, cost=backhaul.cost * ~samples[:, None, None])
+    statement = replace(step.qcqp, links=links, limits=(power, backhaul, *others))
+    return state.replace(links=links[:, :: state.instance.streams]), statement
+
+
+def _relinearised(state: State, step: Step, samples: Tensor) -> tuple[State, Qcqp]:
+    """With the user's constraints linearised at the beams that come nearest to meeting them."""
+    limits: Any = step.qcqp.limits
+    eased: Any = tuple(replace(x, relaxed=True) if isinstance(x, Stated) else x for x in limits)
+    beams, _ = qcqp.solve("cvxpylayers", replace(step.qcqp, limits=eased), state.multipliers)
+    state = state.replace(beams=choose(samples, step.back(beams), state.beams))
+    pairs = zip(limits, stated(state).qcqp.limits, strict=True)
+    limits = tuple(new if isinstance(new, Stated) else old for old, new in pairs)
+    return state, replace(step.qcqp, limits=limits)
 
 
 def mended(state: State) -> State:

@@ -66,12 +66,14 @@ class Convex(Constraint):
             values.append(each.to(beams.device, torch.float64).unflatten(0, beams.shape[:2]))
         return tuple(values)
 
-    def breaches(self, name: str, beams: Tensor, rounding: float) -> list[str | None]:
+    def breaches(
+        self, name: str, beams: Tensor, dtype: torch.dtype, rounding: float
+    ) -> list[str | None]:
         """For each sample of ``[G, F, J, M]``, what its beams break, if anything."""
         from .stating import breach
 
         with torch.no_grad():
-            samples = zip(beams, *self.values(beams), strict=True)
+            samples = zip(beams, *self.values(beams.to(dtype)), strict=True)
             return [breach(name, self.build, w, values, rounding) for w, *values in samples]
 
     def _checked(self, place: int, given: Any) -> Tensor:

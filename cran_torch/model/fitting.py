@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .convex import Convex
 from .goal import TOLERANCE
 from .pattern import positive, squared, sum_by_station
 from .problem import Problem
@@ -36,13 +37,31 @@ def fitting(
                 f"{used[place].item():.6g}, and its {kind} is {most[place].item():.6g}; {remedy}"
             )
         fullness = fullness.maximum((used * (most > 0) / positive(most)).amax(-1))
+    scaled = beams * fullness.rsqrt().view(-1, 1, 1, 1, 1) if scale else beams
+    for sample, name, fault in _breaches(problem, scaled, rounding):
+        raise ValueError(
+            f"beamformers: {name}{_where(sample, batch)} {fault}; an iterative scheme such as "
+            "WMMSE keeps it, provided that any linearisation in it errs on the safe side"
+        )
     return 1 / fullness
 
 
 def broken(problem: Problem, beams: Tensor, noise: Tensor) -> Tensor:
     """Whether beams in double precision pass any limit, ``[G]``."""
     rows = _rows(problem, beams, noise, torch.finfo(noise.dtype).eps)
-    return torch.cat([over for *_, over in rows], -1).any(-1)
+    mask = torch.cat([over for *_, over in rows], -1).any(-1)
+    for sample, *_ in _breaches(problem, beams, torch.finfo(noise.dtype).eps):
+        mask[sample] = True
+    return mask
+
+
+def _breaches(problem: Problem, beams: Tensor, rounding: float) -> Iterator[tuple[int, str, str]]:
+    """Each sample that breaks a :class:`Convex` constraint, with its name and the fault."""
+    for place, each in enumerate(problem.constraints):
+        if isinstance(each, Convex):
+            name = f"constraints[{place}], {each},"
+            faults = each.breaches(name, beams.flatten(2, 3), problem.channel.dtype, rounding)
+            yield from ((sample, name, fault) for sample, fault in enumerate(faults) if fault)
 
 
 def _rows(
@@ -54,6 +73,8 @@ def _rows(
     used, most = sum_by_station(sent.mean((1, 2)), problem.antennas), problem.power
     yield "BS {row}{where} uses a power", "budget", used, most, used > most * margin
     for place, each in enumerate(problem.constraints):
+        if isinstance(each, Convex):
+            continue
         used, most = each.usage(beams, noise), each.bounds()
         name = "row {row} of " * (most.shape[-1] > 1) + f"constraints[{place}], {each},"
         leak = (_LEAK + 100 * rounding**2) * each.by_antenna(sent).mean((1, 2)).nan_to_num(posinf=0)

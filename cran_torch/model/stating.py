@@ -35,7 +35,7 @@ def stated(
         listed = build(beams[at, :, ::2], beams[at, :, 1::2], *own)
         lists.append(listed if isinstance(listed, list | tuple) else [listed])
         for place, each in enumerate(lists[-1]):
-            _check(f"{name}, entry {place} of its list,", each, own)
+            _check(f"{name} entry {place} of its list,", each, own)
     constraints: list[cp.Constraint] = []
     for alike in zip(*lists, strict=True):
         if isinstance(alike[0], Inequality) and len(alike) > 1:

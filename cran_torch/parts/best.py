@@ -12,6 +12,7 @@ from ..iteration.state import State
 from ..iteration.step import measured, mended
 from ..model.goal import beats, weighted_sum
 from ..model.pattern import positive
+from ..qcqp.convex import UnsatisfiableError
 from ..support.nested import choose
 
 
@@ -88,7 +89,10 @@ def _contest(state: State, best: Held | None, entries: Iterable[Tensor]) -> Held
         links = (beams != 0).any(-1)
         if instance.whole_beam:
             links = instance.pattern.candidates & links.any(-1, keepdim=True)
-        entry = mended(measured(state.replace(beams=beams, links=links)))
+        try:
+            entry = mended(measured(state.replace(beams=beams, links=links)))
+        except UnsatisfiableError:  # A constraint was linearised too far from where it holds.
+            continue
         if holder is not None and instance.problem.goal.linear and instance.needed is None:
             entry = entry.replace(rates=entry.rates * _hopeful(entry, holder)[:, None])
         new = _held(entry.replace(prices=None), merit_at(entry, exact=True))

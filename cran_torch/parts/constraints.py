@@ -1,33 +1,60 @@
 """A problem's constraints, as limits of each beamformer step."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..iteration.finishing import design_at
 from ..iteration.part import Part
-from ..iteration.state import LEAST_LIMIT, State
+from ..iteration.state import LEAST_LIMIT, Instance, State
 from ..iteration.step import Step
 from ..model.constraints import AntennaPower, Constraint, InterferenceCap, TotalPower
+from ..model.convex import Convex
 from ..model.fitting import broken
 from ..model.pattern import squared
 from ..qcqp import Qcqp
+from ..qcqp.convex import Stated
 from ..qcqp.limits import Antennas, Cap, Limit
 
 
 class Constraints(Part):
     """Every step keeps them. Starts, rivals and pruned beams that do not take one more step."""
 
-    def amend(self, state: State, own: None, step: Step) -> Qcqp:
-        limits = (_limit(each, state) for each in state.instance.problem.constraints)
+    def init(self, instance: Instance) -> tuple:
+        """This solve's own copy of each user's function, under which its layers are cached."""
+        listed = instance.problem.constraints
+        return tuple(partial(each.build) if isinstance(each, Convex) else None for each in listed)
+
+    def amend(self, state: State, own: tuple, step: Step) -> Qcqp:
+        limits = (
+            _stated(each, place, own[place], state, step)
+            if isinstance(each, Convex)
+            else _limit(each, state)
+            for place, each in enumerate(state.instance.problem.constraints)
+        )
         return replace(step.qcqp, limits=(*step.qcqp.limits, *limits))
 
     @torch.no_grad()
-    def breaks(self, state: State, own: None) -> Tensor:
+    def breaks(self, state: State, own: tuple) -> Tensor:
         instance, design = state.instance, design_at(state)
         mask = broken(instance.problem, design.beams, design.noise)
         return mask.repeat_interleave(instance.pattern.group)
+
+
+def _stated(constraint: Convex, place: int, build: partial, state: State, step: Step) -> Stated:
+    """The constraint at the state's beams, on the signal that the step's beams will send."""
+    instance, signal = state.instance, state.signal()
+    beams = design_at(state).beams.flatten(2, 3).to(instance.problem.channel.dtype)
+    values = tuple(each.flatten(0, 1) for each in constraint.values(beams))
+    ones = torch.ones_like(instance.channel[:, :, :1])
+    amplitude = instance.power_unit.sqrt()[:, None] * (
+        ones[:, 0, 0].real if signal is None else signal
+    )
+    turn = ones[..., :1] if step.turn is None else step.turn.conj()
+    name = f"constraints[{place}], {constraint},"
+    return Stated(name, build, values, turn, amplitude, any(constraint.functions))
 
 
 def _limit(constraint: Constraint, state: State) -> Limit:

@@ -18,6 +18,7 @@ from ..iteration.span import candidates_of, in_span
 from ..iteration.starts import StartName, every_start, first_beams, matched_start, start_names
 from ..iteration.state import Instance, State
 from ..iteration.step import advanced, measured, mended, mmse, solved, stated
+from ..model.convex import Convex
 from ..model.notices import announced, warn_of_min_rate
 from ..model.problem import Problem, check_problem
 from ..model.score import better
@@ -58,6 +59,7 @@ class Scheme(nn.Module):
             their sum, twice in a row. 0 runs every iteration.
         solver: The back end of the beamformer step. ``dual-torch`` is the dual solver without
             its compiled kernels, which is what ``dual`` runs on other devices than the CPU.
+            A problem with a :class:`Convex` constraint always takes ``cvxpylayers``.
         history: Whether to record figures by iteration.
         link_threshold_db: A link whose power falls below this, relative to the largest budget,
             is removed. ``None`` turns link removal off.
@@ -158,8 +160,10 @@ class Scheme(nn.Module):
         for name, parameter in self.named_parameters():
             require(name, parameter, parameter.isfinite(), "finite numbers")
         instance = Instance.of(problem, candidates_of(self, problem), self.backhaul_aware)
-        instance = replace(instance, solver=self.solver, whole_beam=self.whole_beam)
-        qcqp.check(self.solver, self._outline(instance))
+        stated_in_cvxpy = any(isinstance(each, Convex) for each in problem.constraints)
+        solver = "cvxpylayers" if stated_in_cvxpy else self.solver
+        instance = replace(instance, solver=solver, whole_beam=self.whole_beam)
+        qcqp.check(solver, self._outline(instance))
         state = State.blank(instance, self._all_parts(instance))
         return self._begun(state, first_beams(state, problem, start, self._start))
 

@@ -46,6 +46,7 @@ GOALS = {
 }
 CONSTRAINTS = dict.fromkeys(("TotalPower", "AntennaPower", "InterferenceCap"), "model.constraints")
 _OTHERS = {
+    "Convex": "model.convex",
     "History": "model.solution",
     "Part": "iteration.part",
     "Problem": "model.problem",

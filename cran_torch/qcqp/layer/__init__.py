@@ -50,17 +50,21 @@ def solve(qcqp: Qcqp, warm: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
     The work is done on the CPU. ``warm`` is ignored.
     """
+    results = []
     try:
-        results = [_solve_one(lifting) for lifting in _liftings(qcqp)]
+        for lifting in _liftings(qcqp):
+            results.append(_solve_one(lifting))
     except UnsatisfiableError:
         *earlier, last = (limit for limit in qcqp.limits if isinstance(limit, Stated))
         if earlier:  # If they are at fault without the last, this names one of them.
             others = (limit for limit in qcqp.limits[2:] if limit is not last)
             solve(replace(qcqp, limits=(qcqp.limits[0], qcqp.limits[1], *others)))
-        raise UnsatisfiableError(
-            f"{last.name} is not satisfiable within the budgets and the other limits, on the links "
-            "in use; relax it, or if it is linearised, pass a start that meets it"
-        ) from None
+        error = UnsatisfiableError(
+            f"{last.name} is not satisfiable on these candidates, within the budgets and the other "
+            "constraints; relax it, or if it is linearised, pass a start that meets it"
+        )
+        error.samples = lifting.samples
+        raise error from None
     beams, multipliers = (
         torch.cat(parts).to(qcqp.gains.device) for parts in zip(*results, strict=True)
     )

@@ -27,17 +27,20 @@ class Bridge:
     mix: Rows
 
     @classmethod
-    def of(cls, limits: list[Stated], mix: Tensor, places: Tensor, transmit: int) -> "Bridge":
-        """For the real ``mix`` ``[F K, 2S, 2S]``, and the unknowns' places in the beams."""
-        carriers, users, streams, _ = limits[0].mix.shape
-        shape, part = (carriers, users * streams, 2 * transmit), torch.arange(2 * streams)
+    def of(cls, limits: list[Stated], places: Tensor) -> "Bridge":
+        """For unknowns at these ``places`` of the beams. ``mix.source`` is in the real turn."""
+        (carriers, users, streams, _), amplitude = (
+            limits[0].turn.shape,
+            limits[0].amplitude.detach(),
+        )
+        shape, part = (carriers, users * streams, 2 * amplitude.shape[1]), torch.arange(2 * streams)
         beam, column = places[:, None] // shape[2], places[:, None] % shape[2]
         user, stream = beam // streams, beam % streams
         row = (user * streams + part // 2) * shape[2] + column - column % 2 + part % 2
         source = (user * len(part) + part) * len(part) + 2 * stream + column % 2
         unknown = torch.arange(len(places)).repeat_interleave(len(part))
         rows = Rows(torch.Size(shape).numel(), row.flatten(), unknown, source.flatten())
-        return cls(limits, shape, 2 ** float(mix.detach().abs().max().log2().round()), rows)
+        return cls(limits, shape, 2 ** float(amplitude.max().log2().round()), rows)
 
     @property
     def key(self) -> tuple:
@@ -46,16 +49,25 @@ class Bridge:
         values = tuple(
             (x.shape, bool((x >= 0).all()), float((x.norm().log2() / 4).round())) for x in each
         )
-        builds = tuple(limit.build for limit in self.limits)
+        builds = tuple((limit.build, limit.relaxed) for limit in self.limits)
         return builds, values, self.unit, self.mix.row.numpy().tobytes()
 
-    def statement(self, mixed: cp.Expression) -> tuple[list[cp.Constraint], list[cp.Parameter]]:
-        """The constraints and their parameters, given ``mix`` × w."""
+    def statement(
+        self, mixed: cp.Expression, miss: cp.Expression
+    ) -> tuple[list[cp.Constraint], list[cp.Parameter]]:
+        """The constraints and their parameters, given ``mix`` × w and the relaxed ones' miss."""
         # A user's parameter times an expression with ours would not be DPP.
         beams = cp.Variable(self.shape, value=probe(self.shape))
         constraints, parameters = [cp.vec(beams, "C") == mixed], []
         for limit in self.limits:
             listed, own = stated(limit.name, limit.build, self.unit * beams, limit.values)
-            constraints += map(balanced, listed)
+            for each in map(balanced, listed):
+                eased = limit.relaxed and isinstance(each, cp.constraints.Inequality)
+                constraints.append(each.expr <= miss if eased else each)
             parameters += own
         return constraints, parameters
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether any limit is."""
+        return any(limit.relaxed for limit in self.limits)

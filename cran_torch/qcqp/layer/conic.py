@@ -22,7 +22,7 @@ Settings = dict[str, Any]
 # LSQR stops at this residual, relative to the cotangent. It usually takes some hundred steps.
 _ADJOINT_TOLERANCE, _ADJOINT_STEPS = 1e-10, 50_000
 # The duals prove that no x shorter than one over this is feasible, where x would be near one.
-_PROOF = 1e-6
+_PROOF = 1e-3
 
 
 def clarabel(tolerance: float) -> Settings:
@@ -87,7 +87,7 @@ class Conic(SolverInterface):
         with np.errstate(all="ignore"):
             misses = np.concatenate([a @ x + s - b, a.T @ y + costs[:-1], [s @ y]])
             attempt.residual = float(np.abs(misses).max())
-            attempt.impossible = bool(np.abs(a.T @ y).max() < -_PROOF * (b @ y))
+            attempt.impossible = bool(np.linalg.norm(a.T @ y) < -_PROOF * (b @ y))
         return x, y, (a, cones, x, y, s)
 
     def derivative_numpy(

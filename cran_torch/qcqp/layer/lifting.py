@@ -31,6 +31,7 @@ class Lifting:
     """
 
     def __init__(self, qcqp: Qcqp, samples: slice) -> None:
+        self.samples = samples
         step = map_tensors(lambda values: values[samples].cpu(), qcqp)
         pattern, curvature = step.pattern, step.curvature()[:, None]
         links = pattern.to_stations(step.links) & ~(curvature < _LEAST_CURVATURE)
@@ -76,10 +77,11 @@ class Lifting:
         if not limits:
             return None, self.costs.new_zeros(0)
         places = torch.arange(torch.Size(self._shape).numel()).view(self._shape)[self._entries]
-        mix = _real(limits[0].mix.flatten(0, 1))
-        bridge = Bridge.of(limits, mix, places[self.filled], self._shape[2] // 2)
-        values = [each.flatten() for limit in limits for each in limit.values]
-        return bridge, torch.cat([mix.flatten()[bridge.mix.source] / bridge.unit, *values])
+        bridge, first = Bridge.of(limits, places[self.filled]), limits[0]
+        amplitude = first.amplitude.repeat_interleave(2, 1)[:, None].expand(self._shape)
+        turn = _real(first.turn.flatten(0, 1)).flatten()[bridge.mix.source]
+        mix = turn * amplitude.flatten()[bridge.mix.row] / bridge.unit
+        return bridge, torch.cat([mix, *(x.flatten() for limit in limits for x in limit.values)])
 
     def _charges(
         self, limit: Power | Backhaul | Antennas | Cap, pattern: Pattern

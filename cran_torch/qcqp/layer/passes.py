@@ -51,6 +51,8 @@ def _search(
             raise UnsatisfiableError
         if not math.isfinite(found.gap):
             break
+        if program.relaxed:  # Its beams are only a point to linearise at.
+            return found, start, attempt
         start = found
         if found.gap <= ROUGH_GAP * found.stake:
             break

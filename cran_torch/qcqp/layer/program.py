@@ -23,6 +23,8 @@ from .conic import Attempt, Conic
 from .sparsity import Rows, Sparsity
 
 _LOCK = threading.Lock()
+# What a relaxed constraint's miss costs, where it and the objective are both near one.
+_MISS_COST = 1e4
 
 
 @contextmanager
@@ -55,12 +57,13 @@ class Program:
     sparsity: Sparsity
     layer: CvxpyLayer
     parameters: list[cp.Parameter]
+    relaxed: bool
 
     @classmethod
     def build(cls, sparsity: Sparsity, bridge: Bridge | None = None) -> "Program":
         """Compile the layer."""
         with exclusive():
-            return cls(sparsity, *_layer(sparsity, bridge))
+            return cls(sparsity, *_layer(sparsity, bridge), bridge is not None and bridge.relaxed)
 
     def __call__(self, parameters: Tensor, attempt: Attempt) -> tuple[Tensor, Tensor]:
         """The step and the cones' detached duals, for all the parameters in one flat vector.
@@ -94,7 +97,7 @@ def _layer(sparsity: Sparsity, bridge: Bridge | None) -> tuple[CvxpyLayer, list[
     v = cp.Variable(sparsity.objective_rows.count)
     factor, rt = _sparse_parameter(sparsity.objective_rows, v.size)
     b = cp.Parameter(v.size)
-    objective = cp.Minimize(cp.sum_squares(rt @ v) - 2 * b @ v)
+    objective = cp.sum_squares(rt @ v) - 2 * b @ v
 
     costs, centres, radii, limits = [], [], [], []
     for count, rows in sparsity.constraint_rows:
@@ -111,11 +114,14 @@ def _layer(sparsity: Sparsity, bridge: Bridge | None) -> tuple[CvxpyLayer, list[
         basis, t = _sparse_parameter(sparsity.objective_rows, v.size)
         mixing, mix = _sparse_parameter(bridge.mix, v.size)
         w, centre = cp.Variable(v.size), cp.Parameter(v.size)
-        listed, own = bridge.statement(mix @ w)
+        miss = cp.Variable(nonneg=True)
+        listed, own = bridge.statement(mix @ w, miss)
+        if bridge.relaxed:
+            objective += _MISS_COST * miss
         constraints += [w == centre + t @ v, *listed]
         parameters += [basis, centre, mixing, *own]
 
-    problem = _SparseProblem(objective, constraints)
+    problem = _SparseProblem(cp.Minimize(objective), constraints)
     duals = [dual for limit in limits for dual in limit.dual_variables]
     options: dict[str, Any] = {"solver": Conic(), "canon_backend": cp.COO_CANON_BACKEND}
     return CvxpyLayer(problem, problem.parameters(), [v, *duals], **options), parameters
