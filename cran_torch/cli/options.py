@@ -57,7 +57,7 @@ _NETWORK: Flags = {
     "streams": (int, 1, "S", "The most streams for each user."),
     "ignore_error": (bool, False, "", "Design as if an estimated channel were exact."),
 }
-_FILE: Flags = {"channels": (str | None, None, "FILE", "A .mat, .npy, .npz, HDF5 or .pt file.")}
+_FILE: Flags = {"channels": (str | None, None, "FILE", "A .mat, NumPy, HDF5, .pt or text file.")}
 # The names are those of load_channels' and RecordedDrop's arguments.
 _READING: Flags = {
     "variable": (str | None, None, "NAME", 'Which variable, or a slice such as "H(1:10,:,:)".'),

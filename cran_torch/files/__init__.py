@@ -1,4 +1,4 @@
-"""Users' channel files: MATLAB, NumPy, HDF5 and PyTorch."""
+"""Users' channel files: MATLAB, NumPy, HDF5, PyTorch and text."""
 
 from .channels import Channels
 from .loading import load_channels

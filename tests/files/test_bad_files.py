@@ -32,8 +32,6 @@ def refused(path, message, variable=None, **arguments):
     ("content", "message"),
     [
         (b"", "an empty file"),
-        (b"1,2\n3,4\n", "got text that begins '1,2"),
-        ("1;2\r\n".encode("utf-16"), "got text that begins '1;2"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (b"\n<!DOCTYPE html><html>", "a web page"),
         (b"# Created by Octave 7.3.0\n", "save -v7"),

@@ -18,6 +18,7 @@ from .npy import open_npy, open_npz
 from .pytorch import open_pytorch
 from .source import Opened, Source
 from .strangers import identify
+from .text import open_text
 
 MAX_GIB = 2.0
 
@@ -28,6 +29,7 @@ FORMATS: dict[str, Callable[[Source], Opened | None]] = {
     ".npz": open_npz,
     "MATLAB v5 to v7": open_mat5,
     "MATLAB v7.3 or HDF5": open_hdf5,
+    "text": open_text,
 }
 
 

@@ -1,5 +1,7 @@
 """Say what a file of none of our formats is, and what to do about it."""
 
+import re
+
 from ..nodes import brief_list, printable
 from .source import Source
 
@@ -23,16 +25,18 @@ def identify(source: Source) -> str:
     if source.archive:
         names = source.archive.namelist()
         if "[Content_Types].xml" in names:
-            return "a spreadsheet or document: save it with numpy.save"
+            return "a spreadsheet or document: save it as CSV"
         return f"a zip archive of {printable(brief_list(names, 4))}: unpack it first"
-    for mark, kind in _MARKS.items():
-        if start.lstrip().lower().startswith(mark.lower()):
-            return kind
-    wide = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return _marked(start) or f"a file that begins {start[:8]!r}. If it is from MATLAB, use save -v7"
+
+
+def is_text(start: bytes) -> bool:
+    """Whether a file that begins so is text, and none of the kinds above."""
+    wide = start.startswith((b"\xff\xfe", b"\xfe\xff")) or start[1:2] == b"\0" != start[:1]
     text = start.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    if "".join(text.split()).isprintable():
-        return (
-            f"text that begins {text[:24]!r}: read it into an array, "
-            "and save that with numpy.save or MATLAB's save"
-        )
-    return f"a file that begins {start[:8]!r}. If it is from MATLAB, use save -v7"
+    return bool(start) and not _marked(start) and not re.search("[\0-\b\x0e-\x19]", text)
+
+
+def _marked(start: bytes) -> str | None:
+    start = start.lstrip().lower()
+    return next((kind for mark, kind in _MARKS.items() if start.startswith(mark.lower())), None)
