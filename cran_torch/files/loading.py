@@ -34,7 +34,7 @@ def load_channels(
     values: str = "amplitude",
     truth: str | None = None,
 ) -> Channels:
-    """Read channels from a MATLAB, NumPy, HDF5 or PyTorch file, whatever its name ends in.
+    """Read channels from a MATLAB, NumPy, HDF5, PyTorch or text file, whatever its name ends in.
 
     Nothing in the file is run, and no other file is opened.
 
@@ -84,8 +84,9 @@ def load_channels(
         if variable is None:
             variable = (known and known.variable) or only_variable(file.root, besides=truth)
         selection = select(file.root, variable)
-        if known and known.join and not outer and selection.levels:
-            outer = parse_words("join", known.join)
+        if known:
+            inner, usual = known.fit(selection)
+            named, outer = Axes.parse("axes", inner), outer or tuple((usual or "").split())
         _ask(selection, named, outer)
         fitted = named if named.words else Axes.parse("axes", "tx")
         plans = [plan := Plan(selection, fitted, outer, max_gib)]

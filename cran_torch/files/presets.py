@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+from .selection import Selection
+
 
 @dataclass(frozen=True)
 class Preset:
     """Values for ``load_channels``. ``join`` applies only where the variable is several arrays.
 
-    ``note`` is always shown, and ``matrix_note`` if the arrays have only two axes.
+    ``note`` is always shown, and ``matrix_note`` if the arrays have only two axes. If ``dynamic``,
+    the arrays may have a last axis of time steps, and their lists may be in a list of scenes.
     """
 
     axes: str
@@ -15,6 +18,14 @@ class Preset:
     variable: str | None = None
     note: str | None = None
     matrix_note: str | None = None
+    dynamic: bool = False
+
+    def fit(self, selection: Selection) -> tuple[str, str | None]:
+        """``axes`` and ``join`` for these arrays."""
+        timed = self.dynamic and len(selection.shape) > len(self.axes.split())
+        scenes = self.dynamic and len(selection.levels) > 1
+        join = f"scene {self.join}" if scenes else self.join
+        return self.axes + " time" * timed, join if selection.levels else None
 
 
 _DEEPMIMO_CELLS = "DeepMIMO_dataset{:}.user{:}.channel"
@@ -29,8 +40,10 @@ PRESETS = {
     "deepmimo": Preset(
         "user rx tx subcarrier",
         join="bs",
-        note=f"{_DEEPMIMO_NOTE}\nNote: each array is taken as one BS, and DeepMIMO 4 makes one for "
-        "each BS and user grid, so save only one grid",
+        note=f"{_DEEPMIMO_NOTE}\nNote: DeepMIMO 4 makes an array for each BS, user grid and scene. "
+        "Save one grid, as a list of scenes that are lists of BSs. A plain list is read as BSs, "
+        "or with --join scene as the scenes of one BS",
+        dynamic=True,
     ),
     "deepmimo-matlab": Preset(
         "rx tx subcarrier",

@@ -55,6 +55,26 @@ def test_deepmimo_with_one_bs_or_a_list(tmp_path):
     assert "noise of one subcarrier" in both.source
 
 
+@pytest.mark.parametrize("stations", [1, 2])
+@pytest.mark.parametrize("time", [(), (6,)])
+def test_deepmimo_s_scenes_and_time_steps_are_samples(tmp_path, stations, time):
+    saved = draw(4, stations, 5, 2, 8, 3, *time)
+    torch.save([[torch.tensor(h) for h in scene] for scene in saved], tmp_path / "h.pt")
+    found = ct.load_channels(tmp_path / "h.pt", preset="deepmimo")
+    assert found.antennas == (8,) * stations
+    assert found.batch_axes == ("scene", "subcarrier", "time")[: 2 + len(time)]
+    last = np.moveaxis(saved[3, -1], (0, 1, 2), (-3, -2, -1))
+    assert_array_equal(found.channel[3, ..., -8:], last)
+
+
+def test_deepmimo_s_plain_list_may_be_scenes(tmp_path):
+    saved = draw(4, 5, 2, 8, 3)
+    torch.save(list(torch.tensor(saved)), tmp_path / "h.pt")
+    assert "--join scene" in ct.load_channels(tmp_path / "h.pt", preset="deepmimo").source
+    found = ct.load_channels(tmp_path / "h.pt", preset="deepmimo", join="scene")
+    assert_array_equal(found.channel[2, 1], saved[2, ..., 1])
+
+
 @pytest.mark.parametrize("kind", ["mat7", "mat73"])
 @pytest.mark.parametrize("stations", [1, 2])
 def test_deepmimo_matlab(tmp_path, kind, stations):
