@@ -80,7 +80,7 @@ def _counts(what: str, counted: Sequence[str], others: Sequence[Any], sure: bool
     """Whether this row or column only numbers the others, as pandas' header and index do."""
     # A lone 0, or 1 and 2, more likely begin a small matrix.
     firsts = range(2 if sure else min(2, len(counted) - 1))
-    counting = any(list(counted) == [str(n + first) for n in range(len(counted))] for first in firsts)
+    counting = list(counted) in ([str(n + first) for n in range(len(counted))] for first in firsts)
     if not counting or not any(map(any, others)):
         return False
     if not sure and any(re.fullmatch(r"-?\d+", cell) for row in others for cell in row):
