@@ -68,6 +68,7 @@ _READING: Flags = {
     "conjugate": (bool, False, "", "The file means h^H w, not H w."),
     "values": (str | None, None, "KIND", "amplitude (the default), power or power_db."),
     "truth": (str | None, None, "NAME", "The true channel's variable, if the other is estimated."),
+    "wideband": (bool, False, "", "The axis named subcarrier shares power and backhaul."),
     "max_gib": (float | None, None, "GIB", "The largest channel to read."),
 }
 _LEVELS: Flags = {

@@ -18,6 +18,7 @@ class Channels:
         batch_axes: The words that named the axes ``...``.
         source: The file, the variable and how they were read, in words, with any doubts.
         truth: The true channel, of the same shape, if ``channel`` is an estimate of it.
+        subcarriers: F, as ``Problem`` takes it. Above 1, ``channel`` is ``[..., F, K, N, M]``.
     """
 
     channel: Tensor
@@ -25,6 +26,7 @@ class Channels:
     batch_axes: tuple[str, ...] = ()
     source: str = ""
     truth: Tensor | None = None
+    subcarriers: int = 1
 
     def __post_init__(self) -> None:
         if self.truth is not None and self.truth.shape != self.channel.shape:
@@ -34,14 +36,17 @@ class Channels:
             )
 
     def __repr__(self) -> str:
-        head = f"Channels: {sizes(self.channel.shape, self.antennas, self.batch_axes)}"
-        return "\n  ".join([head, *self.source.splitlines()])
+        head = sizes(self.channel.shape, self.antennas, self.batch_axes, self.subcarriers)
+        return "\n  ".join([f"Channels: {head}", *self.source.splitlines()])
 
 
-def sizes(shape: Sequence[int], antennas: Sequence[int], batch_axes: Sequence[str]) -> str:
+def sizes(
+    shape: Sequence[int], antennas: Sequence[int], batch_axes: Sequence[str], subcarriers: int = 1
+) -> str:
     """The numbers of users, BSs, antennas and samples in a channel of this shape, in words."""
     *batch, users, receive, _ = shape
-    samples = count(math.prod(batch), "sample")
+    samples = count(math.prod(batch) // subcarriers, "sample")
+    samples += f" of {subcarriers:,} subcarriers" * (subcarriers > 1)
     if batch_axes:
         named = zip(batch_axes, batch, strict=False)
         samples += f" [{', '.join(f'{word} {size}' for word, size in named)}]"

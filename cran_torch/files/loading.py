@@ -20,6 +20,8 @@ from .presets import PRESETS, find_preset
 from .selection import Selection, select
 from .values import VALUES, parse_values, value_note
 
+_BAND = "subcarrier"
+
 
 def load_channels(
     path: str | os.PathLike[str],
@@ -33,6 +35,7 @@ def load_channels(
     max_gib: float = MAX_GIB,
     values: str = "amplitude",
     truth: str | None = None,
+    wideband: bool = False,
 ) -> Channels:
     """Read channels from a MATLAB, NumPy, HDF5, PyTorch or text file, whatever its name ends in.
 
@@ -60,6 +63,8 @@ def load_channels(
             and ``"power_db"`` in dB.
         truth: A second variable with the true channel, of which ``variable`` is then an estimate.
             It is written and read in the same way.
+        wideband: Keep the axis named ``subcarrier`` together, as ``[..., F, K, N, M]``, for a
+            problem whose subcarriers share power and backhaul. Otherwise it is a batch axis.
 
     Raises:
         ValueError: If the file is bad, too large, or could be read in more than one way.
@@ -68,8 +73,9 @@ def load_channels(
         if not isinstance(given, str | None):
             raise ValueError(f"{name}: expected a name, got {given!r}")
     values = parse_values(values)
-    if not isinstance(conjugate, bool | np.bool_):
-        raise ValueError(f"conjugate: expected True or False, got {conjugate!r}")
+    for name, flag in (("conjugate", conjugate), ("wideband", wideband)):
+        if not isinstance(flag, bool | np.bool_):
+            raise ValueError(f"{name}: expected True or False, got {flag!r}")
     if preset is not None and axes is not None:
         raise ValueError("axes and preset: give only one of them, since a preset names the axes")
     known = None if preset is None else find_preset(preset)
@@ -93,8 +99,17 @@ def load_channels(
         if exact is not None:
             plans.append(_true_plan(exact, plan, fitted, outer, max_gib))
         words = outer + named.words
+        if wideband and words.count(_BAND) != 1:
+            raise FileError(f"wideband: expected one axis named {_BAND}, got '{' '.join(words)}'")
         split = _antennas(plan.antennas, split, by_station="bs" in words)
         arrays = [each.read(values) for each in plans]
+    batch, subcarriers = list(batch_words(words)), 1
+    apart = not wideband and _BAND in batch and plan.shape[batch.index(_BAND)] > 1
+    if wideband:
+        arrays = [np.moveaxis(each, batch.index(_BAND), -4) for each in arrays]
+        batch.remove(_BAND)
+        if (subcarriers := arrays[0].shape[-4]) == 1:
+            arrays = [each.squeeze(-4) for each in arrays]
     channel, *true = (torch.from_numpy(np.conj(a, out=a) if conjugate else a) for a in arrays)
 
     reading = [
@@ -113,8 +128,10 @@ def load_channels(
         known.matrix_note if known and len(selection.shape) == 2 else None,
         known.note if known else None,
         "Note: users with fewer antennas than the others have rows of zeros" * plan.padded,
+        "Note: each subcarrier is a problem of its own; --wideband solves them together" * apart,
     ]
-    return Channels(channel, split, batch_words(words), "\n".join(filter(None, lines)), *true)
+    source = "\n".join(filter(None, lines))
+    return Channels(channel, split, tuple(batch), source, true[0] if true else None, subcarriers)
 
 
 def _select_truth(root: Group, truth: str) -> Selection:

@@ -5,12 +5,13 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..files.channels import Channels, sizes
 from ..model.pattern import squared, sum_by_station
-from ..model.problem import Problem
+from ..model.problem import Problem, check_size
 from ..support.checks import by_station, number, require, tiers_of, whole_number, whole_numbers
 from .drop import backhaul_limits
 from .estimation import error_share
@@ -42,7 +43,7 @@ class RecordedDrop:
             and otherwise the estimate's divided by 1 − ``estimation_error``.
 
     Attributes:
-        channel: ``[S, K, N, M]``, the samples.
+        channel: The samples, ``[S, K, N, M]`` or with subcarriers ``[S, F, K, N, M]``.
         truth: The true channels, of the same shape, or ``None``.
         batch_shape: The shape that the S samples had in the file.
         power: ``[L]``, in watts if it was given in dBm.
@@ -51,7 +52,8 @@ class RecordedDrop:
             if the power was given in dBm.
     """
 
-    # A pickle from version 0.1 has neither.
+    # A pickle from an earlier release may lack these.
+    subcarriers = 1
     truth: Tensor | None = None
     estimation_error = 0.0
 
@@ -75,8 +77,10 @@ class RecordedDrop:
         self.antennas = whole_numbers("antennas", channels.antennas, 1)
         self.tiers = tiers_of(tiers, len(self.antennas))
         self.source, self.batch_axes = channels.source, channels.batch_axes
-        self.batch_shape = channels.channel.shape[:-3]
-        self.channel = channels.channel.detach().reshape(-1, *channels.channel.shape[-3:])
+        self.subcarriers = channels.subcarriers
+        axes = 3 + (self.subcarriers > 1)
+        self.batch_shape = channels.channel.shape[:-axes]
+        self.channel = channels.channel.detach().reshape(-1, *channels.channel.shape[-axes:])
         if channels.truth is not None:
             both = torch.promote_types(self.channel.dtype, channels.truth.dtype)
             self.channel = self.channel.to(both)
@@ -92,7 +96,8 @@ class RecordedDrop:
             self.noise = self.noise * self.bandwidth_mhz * 1e6
 
         # Problem checks the channel against the rest, now and not in the middle of a run.
-        Problem(self.channel[0], self.antennas, self.power, self.noise, tiers=self.tiers)
+        levels = self.antennas, self.power, self.noise
+        Problem(self.channel[0], *levels, tiers=self.tiers, subcarriers=self.subcarriers)
         self._measure()
 
     def __len__(self) -> int:
@@ -101,18 +106,20 @@ class RecordedDrop:
     def __repr__(self) -> str:
         return "RecordedDrop: " + "\n  ".join(self._facts())
 
-    def problem(self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None) -> Problem:
+    def problem(
+        self, slot: int | Sequence[int] = 0, backhaul_mbps: Any = None, weights: Any = None
+    ) -> Problem:
         """One sample's problem, as the BSs know it.
 
         Args:
-            slot: Which sample. After the last one they begin again.
+            slot: Which sample, or several for a batch. After the last one they begin again.
             backhaul_mbps: One limit, one for each tier, one for each BS, or ``None``.
             weights: The paper's α, ``[K]``.
         """
         return self._problem(self._slot(slot), backhaul_mbps, weights)
 
     def true_problem(
-        self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
+        self, slot: int | Sequence[int] = 0, backhaul_mbps: Any = None, weights: Any = None
     ) -> Problem | None:
         """The same problem on the true channel, or ``None`` if there is no truth."""
         if self.truth is None:
@@ -168,19 +175,24 @@ class RecordedDrop:
         content = hashlib.sha256(repr((layout, shape, str(self.channel.dtype))).encode())
         for values in (self.channel, self.power, self.noise):
             content.update(values.contiguous().numpy(force=True).data)
+        if self.subcarriers > 1:
+            content.update(f"subcarriers {self.subcarriers}".encode())
         if self.estimation_error:
             content.update(f"error {self.estimation_error!r}".encode())
         if self.truth is not None:
             content.update(self.truth.contiguous().numpy(force=True).data)
         return content.hexdigest()
 
-    def _slot(self, slot: int) -> int:
+    def _slot(self, slot: Any) -> int | list[int]:
+        if isinstance(slot, range) or np.ndim(slot) == 1:
+            check_size(len(slot) * self.subcarriers, *self.channel.shape[-3:], stations=1)
+            return [each % len(self) for each in whole_numbers("slot", list(slot), 0)]
         return whole_number("slot", slot, 0) % len(self)
 
     def _problem(
-        self, slot: int | None, backhaul_mbps: Any, weights: Any, *, true: bool = False
+        self, slot: int | list[int] | None, backhaul_mbps: Any, weights: Any, *, true: bool = False
     ) -> Problem:
-        """One slot's problem, or with ``None`` all of them."""
+        """Some slots' problem, or with ``None`` all of them."""
 
         def chosen(samples: Tensor) -> Tensor:
             if slot is None:
@@ -205,6 +217,7 @@ class RecordedDrop:
             None if alone else self.strength_db,
             self.tiers,
             channel_error=error,
+            subcarriers=self.subcarriers,
         )
         if alone and self.in_dbm:
             return problem.replace(strength_db=problem.strength_db + 30)
@@ -224,6 +237,7 @@ class RecordedDrop:
     def _gain(self, channel: Tensor) -> Tensor:
         """Each link's mean square, ``[..., K, L]``."""
         sums = sum_by_station(squared(channel.to(torch.complex128)).mean(-2), self.antennas)
+        sums = sums.mean(-3) if self.subcarriers > 1 else sums
         return sums / sums.new_tensor(self.antennas)
 
     def _mean_gain(self, name: str, samples: Tensor, less: Tensor | None = None) -> Tensor:
@@ -244,8 +258,9 @@ class RecordedDrop:
     def _facts(self) -> list[str]:
         """The sizes, the levels and the channel's error, in words."""
         power, noise = (level_text(x, in_dbm=self.in_dbm) for x in (self.power, self.noise))
+        shape = (*self.batch_shape, *self.channel.shape[1:])
         lines = [
-            sizes((*self.batch_shape, *self.channel.shape[1:]), self.antennas, self.batch_axes),
+            sizes(shape, self.antennas, self.batch_axes, self.subcarriers),
             f"Power {power} for each BS, noise {noise}, bandwidth {self.bandwidth_mhz:g} MHz",
             *snr_lines(self._snr_db()),
         ]

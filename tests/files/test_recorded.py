@@ -134,3 +134,16 @@ def test_unrelated_samples_rank_their_own_bss(tmp_path):
     assert_allclose(apart.problem(1).strength_db, [[30, 30 + 20 * np.log10(2)]])
     assert_allclose(fading.batch().strength_db[1], apart.problem(1).strength_db)
     assert fading.digest() != apart.digest()
+
+
+@pytest.mark.parametrize("unrelated", [False, True])
+def test_several_slots_give_a_batch(unrelated):
+    recorded = drop(unrelated=unrelated, estimation_error=0.1)
+    batch = recorded.problem(range(8), 30)
+    alone = ct.Problem.stack(recorded.problem(slot, 30) for slot in range(8))
+    for name in ("channel", "strength_db", "channel_error", "backhaul"):
+        assert_allclose(getattr(batch, name), getattr(alone, name))
+    assert recorded.problem(np.array([2])).batch_shape == (1,)
+    for bad in ([], [-1], [0.5]):
+        with pytest.raises(ValueError, match="slot"):
+            recorded.problem(bad)
