@@ -192,7 +192,7 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
 
 
 def _complete(kind: type, given: Mapping[str, Any], where: str) -> Spec:
-    module = "cran_torch" if _is_among(kind, names.HOMES) else kind.__module__
+    module = "cran_torch" if is_among(kind, names.HOMES) else kind.__module__
     return {
         "class_path": f"{module}.{kind.__qualname__}",
         "init_args": arguments(kind, given, where),
@@ -239,20 +239,21 @@ def _fits(kind: type, role: str) -> bool:
         return callable(getattr(kind, "drop", None))
     if role == "module" or not issubclass(kind, nn.Module):
         return issubclass(kind, nn.Module)
-    if issubclass(kind, Scheme) or _is_among(kind, names.SCHEMES):
+    if issubclass(kind, Scheme) or is_among(kind, names.SCHEMES):
         return role == "scheme"
-    if _is_among(kind, names.CLUSTERINGS):
+    if is_among(kind, names.CLUSTERINGS):
         return role == "clustering"
     return kind.forward is not nn.Module.forward and not kind.__module__.startswith("torch.")
 
 
-def _is_among(kind: type, public: Mapping[str, str]) -> bool:
+def is_among(kind: type, public: Mapping[str, str]) -> bool:
+    """Whether the class is itself one of these, and not a subclass or a namesake."""
     return kind.__name__ in public and names.load(kind.__name__) is kind
 
 
 def _siblings_with(kind: type, key: str) -> list[str]:
     """The package's classes that have this argument, and the same role as ``kind``."""
-    family = next((table for table, _ in ROLES.values() if _is_among(kind, table)), {})
+    family = next((table for table, _ in ROLES.values() if is_among(kind, table)), {})
     return [name for name in family if key in parameters(names.load(name))]
 
 

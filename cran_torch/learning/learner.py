@@ -37,6 +37,7 @@ from .objectives import (
     evaluate,
     log_sum_rate,
     relaxation_gap,
+    scored,
 )
 from .soap import Soap
 
@@ -130,8 +131,8 @@ class Learner(LightningModule):
         return {name: self.scheme.get_parameter(name) for name in self.rates}
 
     def forward(self, problem: Problem) -> Solution:
-        """Solve a problem on this module's device."""
-        return self.scheme(self.placed(problem))
+        """Solve a problem on this module's device, and score the design on that problem."""
+        return scored(self.scheme, self.placed(problem))
 
     def check(self, data: Drops) -> None:
         """Raise if the scheme, the objective and the data do not fit together."""
@@ -294,7 +295,7 @@ class Learner(LightningModule):
 
     def _evaluated(self, scheme: nn.Module, name: HeldOut) -> list[Evaluation]:
         def solve(problem: Problem) -> Solution:
-            return scheme(self.placed(problem))
+            return scored(scheme, self.placed(problem))
 
         data, trainer, results = self.data, self.trainer, []
         for index in range(trainer.global_rank, data.counts[name], trainer.world_size):

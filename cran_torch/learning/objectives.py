@@ -8,13 +8,18 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from ..config.specs import is_among
+from ..model import score
 from ..model.delivery import back_off
 from ..model.problem import Problem
 from ..model.solution import Solution
 from ..network.drop import Drop
 from ..simulation import Simulation, fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
+from ..simulation.simulator import solve_with
+from ..support.errors import SolverError
 from ..support.modes import evaluating
+from ..support.names import SCHEMES
 from .data import Drops, Stretch
 
 Objective = Literal["sum_rate", "log_sum_rate", "log_utility"]
@@ -39,6 +44,19 @@ _WINDOW = 30
 # The LP's value is blind to users that it leaves out, so this much of a back-off's is mixed in.
 _BACK_OFF = 0.2
 _LEAST_SUM = 1e-12
+
+
+def scored(scheme: nn.Module, problem: Problem) -> Solution:
+    """The scheme's design, scored on ``problem`` whatever the scheme did to its own copy.
+
+    Otherwise a module would learn to raise the weights or the limits that it is judged by.
+    """
+    solution = solve_with(scheme, problem)
+    if is_among(type(scheme), SCHEMES):  # These have scored it so.
+        return solution
+    if not solution.beamformers.isfinite().all():
+        raise SolverError("the scheme returned beams that are not finite")
+    return score.evaluate(problem, solution, scale=True)
 
 
 def log_sum_rate(problem: Problem, solution: Solution) -> Tensor:
@@ -128,8 +146,9 @@ def relaxation_gap(scheme: nn.Module, problem: Problem) -> dict[str, float]:
     """How far training mode is from the hard scheme on one problem. Both are 0 if none is soft."""
     values, members, clustering = [], [], getattr(scheme, "clustering", None)
     for soft in (True, False):
+        # Links are soft only while a gradient is taken.
         with evaluating(scheme), torch.set_grad_enabled(soft):
-            values.append(float(scheme.train(soft)(problem).weighted_sum_rate.detach()))
+            values.append(scored(scheme.train(soft), problem).weighted_sum_rate.item())
             membership = clustering(problem) if callable(clustering) else 1
             members.append(torch.atleast_1d(torch.as_tensor(membership)).detach().double())
     return {

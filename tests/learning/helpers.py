@@ -92,16 +92,15 @@ class Faulty(ct.DynamicWMMSE):
 
     def forward(self, problem):
         solution = super().forward(problem)
-        total = solution.weighted_sum_rate
-        self.count += total.requires_grad
-        if total.requires_grad and self.count in self.solves:
+        beams = solution.beamformers
+        self.count += beams.requires_grad
+        if beams.requires_grad and self.count in self.solves:
             if self.fault == "solver":
                 raise ct.SolverError("no solution")
             if self.fault == "value":
-                total.data.fill_(math.nan)
-                solution.rates.data.fill_(math.nan)
+                beams.data.fill_(math.nan)
             else:
-                total.register_hook(lambda gradient: gradient * self.fault)
+                beams.register_hook(lambda gradient: gradient * self.fault)
         return solution
 
 

@@ -1,0 +1,53 @@
+"""Training a user's own module."""
+
+import pytest
+import torch
+from torch import nn
+
+import cran_torch as ct
+from cran_torch.learning import Learner
+from tests.learning.helpers import drops, learner, trained
+
+
+class Flattering(nn.Module):
+    """Solves a problem that it has made easier by a learned factor."""
+
+    def __init__(self, field: str, log_factor: float):
+        super().__init__()
+        self.field, self.log_factor = field, nn.Parameter(torch.tensor(log_factor).double())
+        self.inner = ct.MRT(ct.Strongest(1))
+
+    def forward(self, problem):
+        easier = getattr(problem, self.field) * self.log_factor.exp()
+        return self.inner(problem.replace(**{self.field: easier}))
+
+
+class Plain(ct.StaticWMMSE):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("field", "log_factor"),
+    [("weights", 0.0), ("weights", 3.0), ("noise", -9.0), ("backhaul", 3.0), ("power", 3.0)],
+)
+def test_a_module_gains_nothing_by_changing_its_copy_of_the_problem(field, log_factor, tmp_path):
+    """MRT's beams depend on none of these but the power, which only scales them."""
+    module, data = learner(Flattering(field, log_factor)), drops(batch_size=1)
+    data.backhaul_mbps = [20, 5] if field == "backhaul" else [2000, 2000]
+    _, summary = trained(tmp_path, module, data, max_steps=1)
+    problems = data.problem(data.sample(0)), data.drop("test", 0).problem(0, data.backhaul_mbps)
+    first, test = (module.scheme.inner(x).weighted_sum_rate.item() for x in problems)
+    figure = "weighted_sum_rate_bps_per_hz"
+    assert module.step_figures[f"training/{figure}"] == pytest.approx(first)
+    assert module.step_figures["gradient_norm/log_factor"] == pytest.approx(0, abs=1e-9)
+    assert summary["test"]["learned"][figure]["mean"] == pytest.approx(test)
+
+
+def test_scoring_again_keeps_the_gradient_of_soft_links():
+    data, gradients = drops(), []
+    for kind in (ct.StaticWMMSE, Plain):
+        module = Learner(kind(ct.Biased((0, 6), 12), iterations=3))
+        value = module(data.problem(data.sample(0))).weighted_sum_rate
+        gradients.append(torch.autograd.grad(value, list(module.learning.values())))
+    assert gradients[0][-1] != 0
+    torch.testing.assert_close(*gradients)
