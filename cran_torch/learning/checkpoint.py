@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from ..config.fingerprint import describe
-from ..config.specs import Spec, build_scheme, complete, parameters
+from ..config.specs import Spec, build_scheme, complete, parameters, scheme_class
 from ..support.checks import require
 from ..support.storage import StrPath, check_version
 
@@ -79,14 +79,31 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
 
 
 def spec_of(scheme: nn.Module) -> Spec | None:
-    """A spec that builds this scheme again once its values are loaded, if there is one."""
+    """A spec that builds this scheme again once its values are loaded, or a warning of why not.
+
+    There is no warning for a class that cannot be imported, which no change to it would mend.
+    """
+    kind = type(scheme)
+    try:
+        scheme_class(f"{kind.__module__}.{kind.__qualname__}")
+    except ValueError:
+        return None
     try:
         spec = complete(_guessed_spec(scheme))
         twin = build_scheme(spec)
         twin.load_state_dict(scheme.state_dict())
-    except (AttributeError, TypeError, ValueError, RuntimeError):
-        return None
-    return spec if describe(twin, {}) == describe(scheme, {}) else None
+        if describe(twin, {}) == describe(scheme, {}):
+            return spec
+        reason = "it differs from what its constructor builds from its attributes"
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        reason = " ".join(str(error).split())
+    warnings.warn(
+        f"load_scheme(path) and --checkpoint will not be able to build this {kind.__name__}: "
+        f"{reason}. Keep each constructor argument in an attribute of its name, as in "
+        f"self.width = width, or else load it with load_scheme(path, {kind.__name__}(...))",
+        stacklevel=3,
+    )
+    return None
 
 
 def with_values(spec: Spec | None, values: Mapping[str, Tensor]) -> Spec | None:

@@ -52,6 +52,7 @@ class NetBeta(ct.DynamicWMMSE):
 
     def __init__(self, width: int = 4, **others):
         super().__init__(**others)
+        self.width = width
         layers = nn.Linear(1, width), nn.Tanh(), nn.Dropout(0.2), nn.Linear(width, 1)
         self.net = nn.Sequential(*layers).double()
 

@@ -125,8 +125,10 @@ def test_a_users_class_is_built_from_its_spec(tmp_path):
 
 def test_a_scheme_that_no_spec_gives_must_be_passed_in(tmp_path):
     changed = NetBeta(iterations=3)
-    changed.width, changed.net[2].p = 4, 0.5
-    module, _ = trained(tmp_path, learner(changed), max_steps=1)
+    changed.net[2].p = 0.5
+    with pytest.warns(UserWarning, match="differs from what its constructor builds"):
+        module = learner(changed)
+    trained(tmp_path, module, max_steps=1)
     with pytest.raises(ValueError, match=r"load_scheme\(path, MyScheme\(\)\)"):
         load_scheme(tmp_path / "last.ckpt")
     loaded = load_scheme(tmp_path / "last.ckpt", NetBeta(iterations=3))

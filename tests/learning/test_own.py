@@ -6,7 +6,7 @@ from torch import nn
 
 import cran_torch as ct
 from cran_torch.learning import Learner
-from tests.learning.helpers import drops, learner, trained
+from tests.learning.helpers import NetBeta, Shares, drops, learner, trained
 
 
 class Flattering(nn.Module):
@@ -51,3 +51,10 @@ def test_scoring_again_keeps_the_gradient_of_soft_links():
         gradients.append(torch.autograd.grad(value, list(module.learning.values())))
     assert gradients[0][-1] != 0
     torch.testing.assert_close(*gradients)
+
+
+def test_an_argument_that_is_not_kept_is_named_before_training(tmp_path):
+    with pytest.warns(UserWarning, match=r"no attribute 'width'.*self\.width = width"):
+        Learner(Shares(width=4))
+    trained(tmp_path, learner(NetBeta(width=2, iterations=2)), max_steps=1)
+    assert load_scheme(tmp_path / "last.ckpt").net[0].out_features == 2
