@@ -25,6 +25,7 @@ from .checkpoint import read_checkpoint, with_values
 from .data import Drops
 from .folder import BEST, LAST, RESULTS, Checkpoints, room
 from .learner import Learner
+from .memory import check_batch
 from .objectives import FIGURES
 
 SUMMARY_VERSION = 1
@@ -81,6 +82,7 @@ def prepare(
 ) -> Callable[..., Trainer]:
     """Check all that can be checked before anything is written. Returns the trainer's maker."""
     learner.check(drops)
+    check_batch(learner.scheme, learner.placed(drops.problem(drops.sample(0))), drops.batch_size)
     drops.served = 0
     if resume is not None:
         checkpoint = read_checkpoint(resume)

@@ -195,6 +195,7 @@ def test_trainer_options_can_name_lightnings_classes(cran):
         ("--trainer.precision bf16-true", "precision: "),
         ("--trainer.callbacks 3", "trainer.callbacks: "),
         ("--trainer.val_check_interval 99", "val_check_interval"),
+        ("--scheme NeuralWMMSE --batch_size 10000000", "batch_size: 10,000,000 graphs"),
         ("--resume missing.ckpt", "missing.ckpt"),
     ],
 )

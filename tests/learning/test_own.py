@@ -6,6 +6,8 @@ from torch import nn
 
 import cran_torch as ct
 from cran_torch.learning import Learner
+from cran_torch.learning.memory import check_batch
+from cran_torch.support.checks import MEMORY_LIMIT_GIB
 from tests.learning.helpers import NetBeta, Shares, drops, learner, trained
 
 
@@ -58,3 +60,22 @@ def test_an_argument_that_is_not_kept_is_named_before_training(tmp_path):
         Learner(Shares(width=4))
     trained(tmp_path, learner(NetBeta(width=2, iterations=2)), max_steps=1)
     assert load_scheme(tmp_path / "last.ckpt").net[0].out_features == 2
+
+
+class Hoarding(nn.Module):
+    """Its graph keeps one tensor of 1 MiB, twice."""
+
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(()))
+
+    def forward(self, problem):
+        values = self.scale + torch.zeros(2**18)
+        return values * values
+
+
+def test_a_batch_is_refused_from_the_size_at_which_its_graphs_pass_the_limit():
+    most = MEMORY_LIMIT_GIB * 2**10
+    check_batch(Hoarding(), None, int(0.98 * most))
+    with pytest.raises(ValueError, match="lower batch_size"):
+        check_batch(Hoarding(), None, int(1.02 * most))
