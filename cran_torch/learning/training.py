@@ -70,7 +70,7 @@ def train(
         What ``summary.json`` holds. In DDP, only the first process gets it.
 
     Raises:
-        SystemExit: After SIGTERM, with status 143. ``last.ckpt`` then has the latest step.
+        SystemExit: After SIGTERM or SIGUSR1, with status 143. ``last.ckpt`` has the latest step.
     """
     remedy = "choose another folder, or resume from its last.ckpt"
     folder = storage.Folder(Path(out), RESULTS, remedy=remedy)
@@ -94,7 +94,8 @@ def prepare(
     if not {"max_epochs", "max_steps", "max_time"} & set(options):
         options["max_epochs"] = _EPOCHS
     options.setdefault("max_epochs", -1)
-    learner.check_precision(_trainer(options).precision)
+    learner.check_precision((trial := _trainer(options)).precision)
+    job.join(trial)
     return partial(_trainer, options)
 
 

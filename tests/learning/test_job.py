@@ -6,6 +6,9 @@ import os
 import shlex
 import shutil
 import signal
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import lightning
@@ -16,6 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from cran_torch.cli import main
 from cran_torch.learning import load_scheme
 from tests.learning.helpers import SMALL, drops, summary, trained, values
+from tests.simulation.toys import wait_for
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="POSIX signals and limits")
 
@@ -48,15 +52,20 @@ def contents(folder):
     return {x.relative_to(folder): x.read_bytes() for x in Path(folder).rglob("*") if x.is_file()}
 
 
-@pytest.mark.parametrize("step", [3, 4, 6], ids=["within an epoch", "at its end", "at the last"])
-def test_sigterm_keeps_the_step_under_way(step, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("step", "name"),
+    [(3, "SIGTERM"), (4, "SIGTERM"), (6, "SIGTERM"), (3, "SIGUSR1")],
+    ids=["within an epoch", "at its end", "at the last", "Slurm's warning"],
+)
+def test_a_signal_keeps_the_step_under_way(step, name, tmp_path, monkeypatch):
+    ending = signal.Signals[name]
     settings = {"max_epochs": 3, "limit_val_batches": 1}
     whole, expected = trained(tmp_path / "whole", data=drops(steps_per_epoch=2), **settings)
-    handler, part = signal.getsignal(signal.SIGTERM), tmp_path / "part"
-    monkeypatch.setattr(At, "action", terminate)
+    handler, part = signal.getsignal(ending), tmp_path / "part"
+    monkeypatch.setattr(At, "action", lambda: signal.raise_signal(ending))
     with pytest.raises(SystemExit, match="143"):
         trained(part, data=drops(steps_per_epoch=2), callbacks=At(step), **settings)
-    assert signal.getsignal(signal.SIGTERM) == handler
+    assert signal.getsignal(ending) == handler
     assert torch.load(part / "last.ckpt")["global_step"] == step
     rest, found = trained(
         part, data=drops(steps_per_epoch=2), resume=part / "last.ckpt", **settings
@@ -144,3 +153,30 @@ def test_a_full_disk_names_the_file_and_spares_the_checkpoint(
     assert line.endswith(os.strerror(errno.EFBIG))
     assert "--resume=a/last.ckpt" in printed.out
     assert torch.load("a/last.ckpt")["global_step"] == 2
+
+
+def test_a_task_whose_partner_never_comes_says_so_and_can_be_stopped(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    task = {"NTASKS": 2, "NTASKS_PER_NODE": 2, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    variables = {f"SLURM_{name}": str(value) for name, value in task.items()}
+    variables |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+    words = [sys.executable, "-m", "cran_torch", *SMALL.split(), "--trainer.devices", "2"]
+    with subprocess.Popen(
+        words, cwd=tmp_path, env=os.environ | variables, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            wait_for(lambda: answers(port), "the task to listen")
+            process.terminate()
+            said = process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
+    assert process.returncode == -signal.SIGTERM
+    assert f"1 of 2 is waiting for the others at 127.0.0.1:{port}" in said
+    assert "srun" in said
+    assert not list(tmp_path.iterdir())
+
+
+def answers(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
