@@ -1,4 +1,4 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbases of each matrix's gradient covariances."""
+"""A clipped variant of SOAP (Vyas et al., 2024)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +11,15 @@ _TINY = 1e-8
 
 
 class Soap(torch.optim.Optimizer):
-    """For a parameter that is not a real matrix, this is plain Adam.
+    """Adam in the eigenbases of each matrix's gradient covariances, with every update clipped.
 
     A network's inputs are correlated, so one direction holds most of a layer's gradient and its
     noise. In the eigenbases, Adam's scaling gives the other directions their turn.
+
+    Unlike the published method, it cuts each entry of the update, in those bases, to the learning
+    rate in size. It finds the bases exactly, at each of the first 20 steps and every 20th after,
+    and rotates complex matrices too. Any other shape takes Adam's step with the same clip, and
+    with one second moment for a complex entry.
     """
 
     def __init__(self, params: Any, betas: tuple[float, float]) -> None:

@@ -7,6 +7,7 @@ from torch import nn
 import cran_torch as ct
 from cran_torch.learning import Learner
 from cran_torch.learning.memory import check_batch
+from cran_torch.learning.soap import Soap
 from cran_torch.support.checks import MEMORY_LIMIT_GIB
 from tests.learning.helpers import NetBeta, Shares, drops, learner, trained
 
@@ -79,3 +80,17 @@ def test_a_batch_is_refused_from_the_size_at_which_its_graphs_pass_the_limit():
     check_batch(Hoarding(), None, int(0.98 * most))
     with pytest.raises(ValueError, match="lower batch_size"):
         check_batch(Hoarding(), None, int(1.02 * most))
+
+
+def test_soap_on_a_vector_is_adam_with_each_step_clipped_to_the_rate():
+    ours, adams = (nn.Parameter(torch.zeros(2, dtype=torch.float64)) for _ in range(2))
+    optimisers = Soap([ours], (0.9, 0.99)), torch.optim.Adam([adams], 1e-3, (0.9, 0.99))
+    clipped = 0
+    for step in range(40):
+        ours.grad = adams.grad = torch.tensor([1.2**step, (-1.0) ** step]).double()
+        for parameter, optimiser in zip((ours, adams), optimisers, strict=True):
+            parameter.data.zero_()
+            optimiser.step()
+        torch.testing.assert_close(ours.data, adams.data.clamp(-1e-3, 1e-3), rtol=1e-9, atol=0)
+        clipped += adams.abs().max().item() > 1.01e-3
+    assert clipped
