@@ -33,6 +33,7 @@ class Curves:
         unit: ``"bit/s/Hz"`` or ``"Mbps"``.
         independent_slots: Whether no slot repeats or depends on another. A single drop's sum
             rate then has an interval over its slots.
+        unreached: The labels of the schemes that lack the setting, or have their own value of it.
     """
 
     over: str
@@ -42,6 +43,7 @@ class Curves:
     metric: str
     unit: str
     independent_slots: bool = False
+    unreached: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, value in zip(("metric", "unit"), measure(self.metric, self.unit), strict=True):
@@ -115,7 +117,11 @@ class Curves:
         basis = f"mean ± 95% interval over {count} {'slots' if self.over_slots else 'drops'}"
         truth = any(run.on_truth for row in self.results.values() for runs in row for run in runs)
         title = f"{self.quantity}{' on the true channel' * truth}"
-        return f"{title}: {basis if margin else 'one drop, so no interval'}\n{text_table(rows)}"
+        lines = [f"{title}: {basis if margin else 'one drop, so no interval'}", text_table(rows)]
+        if self.unreached:
+            names = ", ".join(map(repr, self.unreached))
+            lines.append(f"{self.over} did not reach {names}: each lacks it, or has its own value")
+        return "\n".join(lines)
 
     def _mbps(self, run: Simulation) -> Any:
         if self.metric == SUM_RATE:

@@ -93,6 +93,7 @@ class Plan:
 
     over: str
     points: list[Point]
+    unreached: Sequence[str] = ()
 
     def shards(self) -> list[Shard]:
         """By value, then drop, then label."""
@@ -121,6 +122,7 @@ class Plan:
             metric,
             unit,
             same_slots and all(point.independent_slots for point in self.points),
+            self.unreached,
         )
 
 
@@ -145,9 +147,12 @@ def plan(
     count = len(drops) if isinstance(drops, Sized) else whole_number("drops", drops, 1)
     seeds = drops if isinstance(drops, Sized) else range(count)
     points: list[Point] = []
+    reached: set[str] = set()
     for value in values:
         cases = _cases(schemes(value) if callable(schemes) else schemes)
-        cases |= {} if callable(schemes) else _varied_cases(cases, over, value)
+        varied = {} if callable(schemes) else _varied_cases(cases, over, value)
+        reached |= set(varied or (k for k, case in cases.items() if not _has_own(case, over)))
+        cases |= varied
         limits = value if over == BACKHAUL else backhaul_mbps
         cases |= {
             k: replace(c, backhaul_mbps=limits) for k, c in cases.items() if c.backhaul_mbps is None
@@ -169,7 +174,7 @@ def plan(
         points.append(Point(value, cases, first, slots))
     if len({(tuple(point.cases), len(point.drops)) for point in points}) > 1:
         raise ValueError("schemes and network: expected the same labels and drops at every value")
-    return Plan(over, points)
+    return Plan(over, points, [k for k in cases if k not in reached and not callable(schemes)])
 
 
 def _listed(values: Iterable[Any]) -> list[Any]:
@@ -235,6 +240,11 @@ def _varied_cases(cases: Mapping[str, Case], over: str, value: Any) -> dict[str,
     if not varied:
         raise ValueError(f"over: none of the schemes has {over}{hint}")
     return varied
+
+
+def _has_own(case: Case, over: str) -> bool:
+    own = {BACKHAUL: case.backhaul_mbps is not None, "ignore_error": case.ignore_error}
+    return own.get(over, False)
 
 
 def _takes(module: Any, path: Sequence[str]) -> bool:

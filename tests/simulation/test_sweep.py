@@ -41,6 +41,7 @@ def test_the_mean_and_its_interval_are_scipys():
     rates = best(NETWORK)
     np.testing.assert_allclose(curves.samples["a"], [[5] * 3, rates])
     np.testing.assert_allclose(curves.mean["own limit"], 0.7)
+    assert curves.unreached == ["own limit"]
     low, high = stats.t.interval(0.95, 2, rates.mean(), stats.sem(rates))
     np.testing.assert_allclose(curves.margin["a"], [0, (high - low) / 2], atol=1e-12)
 
@@ -72,6 +73,7 @@ def test_a_networks_argument_and_a_function_of_the_value_agree():
     by_function = swept("Band", [5, 20], network=lambda b: replace(NETWORK, bandwidth_mhz=b))
     expected = [best(replace(NETWORK, bandwidth_mhz=band)) for band in (5, 20)]
     np.testing.assert_allclose([by_name.samples["a"], by_function.samples["a"]], [expected] * 2)
+    assert "reach" not in repr(by_name) + repr(by_function)
     assert results_figure(by_name).axes[0].get_xlabel() == "Bandwidth (MHz)"
 
 
@@ -79,6 +81,7 @@ def test_a_schemes_argument_varies_where_it_exists():
     other = {"class_path": "WMMSE", "iterations": 1}
     curves = swept("scheme.scale", [1, 3], {"a": TURNS, "b": other}, drops=1)
     np.testing.assert_allclose(curves.mean["a"], best(NETWORK, [0]) * [1, 3])
+    assert "scheme.scale did not reach 'b':" in repr(curves)
     assert curves.mean["b"][0] == curves.mean["b"][1] > 0
     assert (curves.margin, len(list(Path("shards").iterdir()))) == (None, 3)
 
@@ -166,6 +169,12 @@ def test_a_channel_file_has_its_interval_over_samples_or_runs_of_them(tmp_path):
         ends = stats.t.interval(0.95, count - 1, rates.mean(-1), stats.sem(rates, -1))
         np.testing.assert_allclose([table.low, table.high], ends)
         assert table.value.tolist() == [-10, 0]
+
+
+def test_the_command_names_the_schemes_that_the_argument_did_not_reach(capsys):
+    words = ["--schemes", "ZF", "WMMSE", "--over", "scheme.iterations", 1, 2, "--drops", 1]
+    assert command(*SMALL, *words) == 0
+    assert "scheme.iterations did not reach 'ZF':" in capsys.readouterr().out
 
 
 def test_an_argument_may_come_from_the_sweep_alone():
