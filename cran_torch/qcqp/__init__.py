@@ -71,7 +71,7 @@ def _layer() -> ModuleType:
     except ModuleNotFoundError as error:
         raise ValueError(
             f'solver="cvxpylayers" needs the package {error.name}. cvxpylayers and diffcp are left '
-            "out on Windows and on Linux for ARM, where diffcp has no wheel. With a C++ compiler, "
-            'run: pip install "cvxpylayers>=1.2,<1.3" diffcp. Or use the default solver="dual", '
-            "which solves the same problem"
+            "out on Python 3.14 and later, on Windows and on Linux for ARM, where diffcp has no "
+            'wheel. With a C++ compiler, run: pip install "cvxpylayers>=1.2,<1.3" diffcp. Or use '
+            'the default solver="dual", which solves the same problem'
         ) from error

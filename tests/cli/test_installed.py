@@ -5,12 +5,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[2]
 
@@ -48,6 +50,35 @@ def python(*words, **options):
 def package_files(site):
     found = (x for x in (site / "cran_torch").rglob("*") if "__pycache__" not in x.parts)
     return {x.relative_to(site): x.read_bytes() for x in found if x.is_file()}
+
+
+def requirements():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    return {each.name: each for each in map(Requirement, project["dependencies"])}
+
+
+@pytest.mark.parametrize(
+    ("version", "platform", "machine", "has_wheel"),
+    [
+        ("3.13", "linux", "x86_64", True),
+        ("3.11", "darwin", "arm64", True),
+        ("3.14", "linux", "x86_64", False),
+        ("3.14", "darwin", "arm64", False),
+        ("3.13", "linux", "aarch64", False),
+        ("3.13", "win32", "AMD64", False),
+    ],
+)
+def test_diffcp_is_required_only_where_it_has_a_wheel(version, platform, machine, has_wheel):
+    system = {"python_version": version, "sys_platform": platform, "platform_machine": machine}
+    for name in ("diffcp", "cvxpylayers"):
+        assert requirements()[name].marker.evaluate(system) == has_wheel
+
+
+def test_numba_is_capped_at_the_series_that_is_tested():
+    pins = (ROOT / "constraints.txt").read_text()
+    minor = int(re.search(r"^numba==0\.(\d+)", pins, re.MULTILINE)[1])
+    allowed = requirements()["numba"].specifier
+    assert (f"0.{minor}.9" in allowed, f"0.{minor + 1}.0" in allowed) == (True, False)
 
 
 def test_help_loads_no_heavy_library(tmp_path):
