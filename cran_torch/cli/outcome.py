@@ -148,12 +148,12 @@ class Outcome:
 
             save_mat(folder / "solution.mat", arrays)
         if tensorboard:
-            with board.open_writer(folder / "tensorboard") as writer:
-                if history := self.solution.history:
-                    board.add_history(writer, self.problem, history, self.bandwidth_mhz)
-                board.add_figure(writer, "map", picture)
-                board.add_verbatim(writer, "summary", self.table())
-                board.add_verbatim(writer, "config", config)
+            writer = board.Writer(folder / "tensorboard")
+            if history := self.solution.history:
+                board.add_history(writer, self.problem, history, self.bandwidth_mhz)
+            writer.figure("map", picture)
+            writer.verbatim("summary", self.table())
+            writer.verbatim("config", config)
 
     def _arrays(self) -> dict[str, Any]:
         arrays = _tensors(self.solution)

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 import yaml
+from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
@@ -22,7 +23,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ..report.board import add_figure, add_verbatim, open_writer
+from ..report.board import Writer
 from ..report.comparison import rate_figure
 from ..support.storage import Folder
 from . import pictures
@@ -36,30 +37,44 @@ _HEADLINE = "0_objective"
 _MOST_CURVES, _MOST_ENTRIES = 4, 256
 
 
+class _Experiment(Writer):
+    """It passes the calls of users' callbacks, such as ``add_figure``, to a ``SummaryWriter``."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if "theirs" not in vars(self):
+            self.theirs = SummaryWriter(self.log_dir)
+        return getattr(self.theirs, name)
+
+
 class Logs(TensorBoardLogger):
     """The logger of a training's folder. It follows the training to wherever that writes."""
 
     def __init__(self, folder: Folder) -> None:
         super().__init__(folder.path, name="tensorboard", version="", default_hp_metric=False)
-        self.folder = folder
+        self.folder, self.opened = folder, dict[str, _Experiment]()
 
     @property
     def log_dir(self) -> str:
         return str(self.folder.place / self.name)
 
     @property
+    @rank_zero_experiment
     def experiment(self) -> Any:
-        if rank_zero_only.rank > 0:  # type: ignore[attr-defined]
-            return super().experiment
-        if self._experiment is None or self._experiment.log_dir != self.log_dir:
-            self._experiment = open_writer(self.log_dir)
-        return self._experiment
+        if self.log_dir not in self.opened:
+            self.opened[self.log_dir] = _Experiment(self.log_dir)
+        return self.opened[self.log_dir]
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         # The base class would report a full disk as a value that it cannot log.
-        for tag, value in metrics.items():
-            self.experiment.add_scalar(tag, value, step)
+        self.experiment.scalars(metrics, step)
+
+    def finalize(self, status: str) -> None:
+        for experiment in self.opened.values():
+            if theirs := vars(experiment).pop("theirs", None):
+                theirs.close()
 
     def save(self) -> None:
         """The settings are in the events and in ``config.yaml``, and need no further file."""
@@ -69,14 +84,14 @@ class Board(Callback):
     """The logging of a ``Learner``, which adds this callback itself."""
 
     def __init__(self) -> None:
-        self._untrained: SummaryWriter | None = None
+        self._writers: dict[str, Writer] = {}
         self._step = 0
 
     def on_train_start(self, trainer: Trainer, learner: Any) -> None:
         self._step = trainer.global_step
         if not trainer.loggers:
             return
-        if writer := _writer(trainer):
+        if writer := self._writer(trainer):
             _log_settings(writer, learner, trainer.global_step)
         if trainer.global_step == 0:
             _log(trainer, _learned_values(learner))
@@ -100,23 +115,29 @@ class Board(Callback):
         self.log_set(trainer, learner, "test")
 
     def teardown(self, trainer: Trainer, learner: Any, stage: str) -> None:
-        self._untrained = None
+        self._writers = {}
 
     def log_set(self, trainer: Trainer, learner: Any, name: str) -> None:
         """Log the last evaluation of a held-out set, beside the untrained scheme's."""
         results, step = learner.evaluations[name], trainer.global_step
         means = {label: _means(results[label], name, learner.objective) for label in results}
         _log(trainer, means["learned"])
-        if not (writer := _writer(trainer)):
+        if not (writer := self._writer(trainer)):
             return
-        folder = str(Path(writer.log_dir, "untrained"))
-        if self._untrained is None or self._untrained.log_dir != folder:
-            self._untrained = open_writer(folder)
-        for tag, value in means["untrained"].items():
-            self._untrained.add_scalar(tag, value, step)
+        self._open(str(Path(writer.log_dir, "untrained"))).scalars(means["untrained"], step)
         if name == "validation":
             _log_pictures(writer, learner, step)
-        writer.flush()
+
+    def _writer(self, trainer: Trainer) -> Writer | None:
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                return logger.experiment if isinstance(logger, Logs) else self._open(logger.log_dir)
+        return None
+
+    def _open(self, folder: str) -> Writer:
+        if folder not in self._writers:
+            self._writers[folder] = Writer(folder)
+        return self._writers[folder]
 
 
 def is_setting(scheme: nn.Module, name: str) -> bool:
@@ -179,12 +200,7 @@ def _log(trainer: Trainer, values: dict[str, float]) -> None:
         logger.log_metrics(values, trainer.global_step)
 
 
-def _writer(trainer: Trainer) -> SummaryWriter | None:
-    boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-    return boards[0].experiment if boards and trainer.is_global_zero else None
-
-
-def _log_pictures(writer: SummaryWriter, learner: Any, step: int) -> None:
+def _log_pictures(writer: Writer, learner: Any, step: int) -> None:
     data, scheme, results = learner.data, learner.scheme, learner.evaluations["validation"]
     runs = {name: [item.run for item in items] for name, items in results.items()}
     _add_picture(writer, "rate_cdf", rate_figure(runs), step)
@@ -195,28 +211,28 @@ def _log_pictures(writer: SummaryWriter, learner: Any, step: int) -> None:
     for part, names in parts(learner).items():
         entries = torch.cat([_real(scheme.get_parameter(name)).flatten() for name in names])
         if not is_setting(scheme, names[0]):
-            writer.add_histogram(f"weights/{part}", entries, step)
+            writer.histogram(f"weights/{part}", entries, step)
         elif len(entries) > 1:
             values = {"untrained": learner.untrained.get_parameter(part), "learned": entries}
             by_iteration = "." not in part and len(entries) == getattr(scheme, "iterations", None)
             _add_picture(writer, part, pictures.of_values(part, values, by_iteration), step)
     if spec := with_values(learner.spec, dict(scheme.named_parameters())):
-        add_verbatim(writer, "learned_scheme", _as_yaml({"scheme": spec}), step)
+        writer.verbatim("learned_scheme", _as_yaml({"scheme": spec}), step)
 
 
 def _real(values: torch.Tensor) -> torch.Tensor:
     return (torch.view_as_real(values) if values.is_complex() else values).detach()
 
 
-def _add_picture(writer: SummaryWriter, name: str, figure: Figure, step: int) -> None:
+def _add_picture(writer: Writer, name: str, figure: Figure, step: int) -> None:
     """TensorBoard shows pictures small, and a smaller figure has larger text."""
     width, height = figure.get_size_inches()
     if width > height:
         figure.set_size_inches(0.7 * width, 0.75 * height)
-    add_figure(writer, f"pictures/{name}", figure, step)
+    writer.figure(f"pictures/{name}", figure, step)
 
 
-def _log_settings(writer: SummaryWriter, learner: Any, step: int) -> None:
+def _log_settings(writer: Writer, learner: Any, step: int) -> None:
     data, scheme = learner.data, learner.scheme
     clustering = getattr(scheme, "clustering", None)
     settings = {
@@ -234,10 +250,9 @@ def _log_settings(writer: SummaryWriter, learner: Any, step: int) -> None:
     }
     # TensorBoard takes its columns from one run, so every run names those of both objectives.
     tags = [f"{name}/{figure}" for name in ("validation", "test") for figure in FIGURES.values()]
-    # The writer's own method would make a further run, with made-up values for these tags.
     for summary in hparams(settings, dict.fromkeys(tags, 0.0)):
-        writer._get_file_writer().add_summary(summary)
-    add_verbatim(writer, "settings", f"{data.describe()}\n{_as_yaml(dict(learner.hparams))}", step)
+        writer.write(summary)
+    writer.verbatim("settings", f"{data.describe()}\n{_as_yaml(dict(learner.hparams))}", step)
 
 
 def _brief(values: float | list[float]) -> str:

@@ -1,6 +1,7 @@
 """TensorBoard logs."""
 
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,61 +9,60 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard import FileWriter, SummaryWriter
+from torch.utils.tensorboard import RecordWriter, summary
 
 from ..model.problem import Problem
 from ..model.solution import History
 from ..support.storage import StrPath, shown_as
 
-
-def open_writer(folder: StrPath) -> SummaryWriter:
-    """A writer of a new event file in ``folder``. It holds nothing open, and nothing back."""
-    return _Writer(str(folder))
+_BINS = 64
 
 
-class _Writer(SummaryWriter):
-    """TensorBoard's own writes in a thread, where a full disk is a traceback that names no file."""
+class Writer:
+    """A new event file in ``folder``. It holds nothing open, and nothing back.
 
-    file_writer: Any
+    ``SummaryWriter`` writes in a thread, where a full disk is a traceback that names no file.
+    """
 
-    def _get_file_writer(self) -> FileWriter:
-        if self.file_writer is None:
-            self.file_writer = FileWriter.__new__(FileWriter)
-            self.file_writer.event_writer = _EventFile(Path(self.log_dir))
-        return self.file_writer
-
-
-class _EventFile:
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
+    def __init__(self, folder: StrPath) -> None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
         # TensorBoard reads a run's files in the order of their names.
-        self.path = folder / "events.out.tfevents.{:010}.{:09}".format(
-            *divmod(time.time_ns(), 10**9)
+        name = "events.out.tfevents.{:010}.{:09}".format(*divmod(time.time_ns(), 10**9))
+        self.log_dir, self.path = str(folder), Path(folder, name)
+        self._append(file_version="brain.Event:2")
+
+    def write(self, entry: Any, step: int | None = None) -> None:
+        """Log what a function of ``torch.utils.tensorboard.summary`` returns."""
+        self._append(summary=entry, step=step)
+
+    def scalars(self, values: Mapping[str, Any], step: int | None) -> None:
+        """Log numbers by their tags."""
+        for tag, value in values.items():
+            self.write(summary.scalar(tag, value), step)
+
+    def figure(self, tag: str, figure: Figure, step: int = 0) -> None:
+        """Log a figure as an image, without loading pyplot."""
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        self.write(
+            summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC"), step
         )
-        self.add_event(Event(wall_time=time.time(), file_version="brain.Event:2"))
 
-    def add_event(self, event: Event) -> None:
+    def histogram(self, tag: str, values: Tensor, step: int) -> None:
+        """Log how some numbers are distributed."""
+        self.write(summary.histogram(tag, values, _BINS), step)
+
+    def verbatim(self, tag: str, text: str, step: int = 0) -> None:
+        """Log text as a code block, so that TensorBoard does not read it as Markdown or HTML."""
+        self.write(summary.text(tag, "\n".join(f"    {line}" for line in text.splitlines())), step)
+
+    def _append(self, **fields: Any) -> None:
         with shown_as(self.path), self.path.open("ab") as file:
-            RecordWriter(file).write(event.SerializeToString())
+            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
 
 
-def add_figure(writer: SummaryWriter, tag: str, figure: Figure, step: int = 0) -> None:
-    """Log a figure as an image. Unlike the writer's own method, this does not load pyplot."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
-
-
-def add_verbatim(writer: SummaryWriter, tag: str, text: str, step: int = 0) -> None:
-    """Log text as a code block, so that TensorBoard does not read it as Markdown or HTML."""
-    writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
-
-
-def add_history(
-    writer: SummaryWriter, problem: Problem, history: History, bandwidth_mhz: float
-) -> None:
+def add_history(writer: Writer, problem: Problem, history: History, bandwidth_mhz: float) -> None:
     """Log a solve's figures by iteration, as means over its batch. Step 0 is the start."""
     curves = {
         "weighted_sum_rate_mbps/delivered": history.weighted_sum_rate * bandwidth_mhz,
@@ -80,7 +80,7 @@ def add_history(
     for tag, values in curves.items():
         means = values.double().reshape(-1, values.shape[-1]).mean(0)
         for step, value in enumerate(means.tolist()):
-            writer.add_scalar(tag, value, step)
+            writer.scalars({tag: value}, step)
 
 
 def step_seconds(history: History) -> Tensor:

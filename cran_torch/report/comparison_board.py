@@ -6,10 +6,11 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.utils.tensorboard.summary import custom_scalars
 
 from ..simulation import Simulation
 from ..simulation.stored import Results, pooled_rates
-from . import board
+from .board import Writer
 from .comparison import mean_and_deviation, rate_figure, table, utility_figure
 
 
@@ -18,30 +19,28 @@ def log_comparison(folder: Path, results: Results, config: str) -> None:
     for index, (name, runs) in enumerate(results.items()):
         stem = f"{index + 1}-{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:60]}"
         _log_scheme(folder / stem, runs)
-    with board.open_writer(folder / "comparison") as writer:
-        board.add_figure(writer, "rate_cdf", rate_figure(results))
-        board.add_figure(writer, "log_utility_by_slot", utility_figure(results))
-        board.add_verbatim(writer, "summary", table(results))
-        board.add_verbatim(writer, "config", config)
+    writer = Writer(folder / "comparison")
+    writer.figure("rate_cdf", rate_figure(results))
+    writer.figure("log_utility_by_slot", utility_figure(results))
+    writer.verbatim("summary", table(results))
+    writer.verbatim("config", config)
 
 
 def _log_scheme(folder: Path, runs: Sequence[Simulation]) -> None:
     """Each curve's mean over the drops, and a band of one standard deviation to either side."""
-    by_drop, bands = [_curves(run) for run in runs], {}
-    with board.open_writer(folder) as writer:
-        for tag in by_drop[0]:
-            mean, deviation = mean_and_deviation([curves[tag].numpy() for curves in by_drop])
-            lines = {tag: mean}
-            if len(runs) > 1:
-                lines[f"with_spread/{tag}/low"] = mean - deviation
-                lines[f"with_spread/{tag}/high"] = mean + deviation
-                bands[tag] = ["Margin", list(lines)]
-            for name, values in lines.items():
-                for slot, value in enumerate(values.tolist()):
-                    writer.add_scalar(name, value, slot)
-        if bands:
-            writer.add_custom_scalars({"Mean and standard deviation over the drops": bands})
-        writer.add_histogram("user_mean_rates_mbps", pooled_rates(runs), len(mean) - 1)
+    writer, by_drop, bands = Writer(folder), [_curves(run) for run in runs], {}
+    for tag in by_drop[0]:
+        mean, deviation = mean_and_deviation([curves[tag].numpy() for curves in by_drop])
+        lines = {tag: mean}
+        if len(runs) > 1:
+            lines[f"with_spread/{tag}/low"] = mean - deviation
+            lines[f"with_spread/{tag}/high"] = mean + deviation
+            bands[tag] = ["Margin", list(lines)]
+        for slot in range(len(mean)):
+            writer.scalars({name: values[slot] for name, values in lines.items()}, slot)
+    if bands:
+        writer.write(custom_scalars({"Mean and standard deviation over the drops": bands}))
+    writer.histogram("user_mean_rates_mbps", pooled_rates(runs), len(mean) - 1)
 
 
 def _curves(run: Simulation) -> dict[str, Tensor]:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from torch.utils.tensorboard import SummaryWriter
 
+from cran_torch.report.board import Writer
 from cran_torch.support import storage
 
 
@@ -80,10 +80,8 @@ def test_a_full_disk_is_one_line_that_names_the_path(cran, monkeypatch, line, mo
     if most_bytes:
         fill()
     else:
-        add_image = SummaryWriter.add_image
-        monkeypatch.setattr(
-            SummaryWriter, "add_image", lambda *x, **y: fill() or add_image(*x, **y)
-        )
+        figure = Writer.figure
+        monkeypatch.setattr(Writer, "figure", lambda *given: fill() or figure(*given))
     try:
         last = cran(line, 1).err.splitlines()[-1]
     finally:

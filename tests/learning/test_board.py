@@ -2,7 +2,9 @@
 
 import json
 
+import lightning
 import pytest
+from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import (
     STORE_EVERYTHING_SIZE_GUIDANCE,
     EventAccumulator,
@@ -144,3 +146,17 @@ def test_it_opens_on_the_objective_and_long_schedules_are_pictures(tmp_path):
     assert series(log, tags[0]) == series(log, "validation/weighted_sum_rate_bps_per_hz")
     assert "pictures/exponent" in tags
     assert len(tags) <= 25
+
+
+@pytest.mark.parametrize("own_logger", [False, True])
+def test_a_callback_writes_to_the_loggers_experiment_as_to_a_summary_writer(own_logger, tmp_path):
+    class Noting(lightning.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            trainer.logger.experiment.add_scalar("mine", 7.0, global_step=trainer.global_step)
+
+    logger = TensorBoardLogger(tmp_path, "tensorboard", "") if own_logger else True
+    trained(tmp_path, max_steps=2, logger=logger, callbacks=Noting())
+    log = events(tmp_path / "tensorboard")
+    assert series(log, "mine") == {1: 7, 2: 7}
+    assert list(series(log, "learned/clustering.gap_db")) == [0, 1, 2]
+    assert "settings/text_summary" in log.Tags()["tensors"]

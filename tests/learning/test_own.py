@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import cran_torch as ct
-from cran_torch.learning import Learner
+from cran_torch.learning import Learner, load_scheme
 from cran_torch.learning.memory import check_batch
 from cran_torch.learning.soap import Soap
 from cran_torch.support.checks import MEMORY_LIMIT_GIB
