@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..config.fingerprint import describe
+from ..config.fingerprint import describe, digest
 from ..config.specs import Spec, build_scheme, complete, parameters, scheme_class
 from ..support.checks import require
 from ..support.storage import StrPath, check_version
@@ -92,7 +92,7 @@ def spec_of(scheme: nn.Module) -> Spec | None:
         spec = complete(_guessed_spec(scheme))
         twin = build_scheme(spec)
         twin.load_state_dict(scheme.state_dict())
-        if describe(twin, {}) == describe(scheme, {}):
+        if digest(describe(twin, {})) == digest(describe(scheme, {})):
             return spec
         reason = "it differs from what its constructor builds from its attributes"
     except (AttributeError, TypeError, ValueError, RuntimeError) as error:
