@@ -80,8 +80,8 @@ def test_plot_gives_the_cdf_of_results_and_refuses_the_rest():
 
 
 def test_a_label_takes_a_font_that_has_its_characters(tmp_path):
-    """Of matplotlib's own fonts, STIX has this letter and the default one does not."""
-    figure, axes = plots.new_axes("\N{MATHEMATICAL SCRIPT CAPITAL A} τ", "τ")
+    """Of matplotlib's own fonts, STIX has this symbol and the default one does not."""
+    figure, axes = plots.new_axes("\N{WHITE TRAPEZIUM} τ", "τ")
     for name in ("a.png", "a.pdf"):
         plots.save(figure, tmp_path / name)
     # Outside the figure's own drawing, matplotlib would warn of a box.
@@ -93,5 +93,6 @@ def test_a_label_takes_a_font_that_has_its_characters(tmp_path):
 def test_a_character_that_no_font_has_gets_a_warning_with_the_remedy(tmp_path, monkeypatch):
     own = [x for x in fontManager.ttflist if x.fname.startswith(matplotlib.get_data_path())]
     monkeypatch.setattr(fontManager, "ttflist", own)
-    with pytest.warns(UserWarning, match="the label '基站' shows boxes; install"):
+    with pytest.warns(UserWarning, match="the label '基站' shows boxes; install") as warned:
         plots.save(plots.new_axes("基站", "")[0], tmp_path / "a.png")
+    assert len(warned) == 1
