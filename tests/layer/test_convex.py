@@ -54,14 +54,14 @@ def sensing(least):
     ],
     ids=["plain", "watts", "null", "streams", "subcarriers"],
 )
-def test_equals_the_built_in_cap(problem, amplitude, limit):
+def test_equals_the_built_in_cap_on_the_dual_solver(problem, amplitude, limit):
     results = []
     for own in (True, False):
         rows = (amplitude * LISTENER).requires_grad_()
         bound = torch.tensor(limit, dtype=torch.float64, requires_grad=True)
         cap = ct.InterferenceCap(rows, bound)
         cap = ct.Convex(leak, torch.stack([rows.real, rows.imag]), bound) if own else cap
-        solution = ct.WMMSE(solver="cvxpylayers", **STEPS)(problem.replace(constraints=[cap]))
+        solution = ct.WMMSE(**STEPS)(problem.replace(constraints=[cap]))
         slopes = torch.autograd.grad(solution.value, (rows, bound)[: 1 + (limit > 0)])
         results.append((solution.beamformers, *slopes))
     for ours, theirs in zip(*results, strict=True):

@@ -52,12 +52,12 @@ def test_agrees_with_finite_differences(name):
     generator = torch.Generator().manual_seed(0)
     for leaf, values in leaves.items():
         direction = torch.randn(values.shape, dtype=values.dtype, generator=generator)
-        with torch.no_grad():
-            values += 1e-5 * direction
-            above = loss().item()
-            values -= 2e-5 * direction
-            below = loss().item()
-            values += 1e-5 * direction
+        # Memberships are soft only while gradients are on.
+        values.data += 1e-5 * direction
+        above = loss().item()
+        values.data -= 2e-5 * direction
+        below = loss().item()
+        values.data += 1e-5 * direction
         slope = (values.grad.conj() * direction).real.sum().item()
         assert abs(slope) > 1e-4, leaf
         assert slope == pytest.approx((above - below) / 2e-5, rel=1e-4), leaf
