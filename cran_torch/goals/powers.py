@@ -12,12 +12,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.allocation import Resource, allocate
+from ..model.convex import Convex
+from ..model.fitting import broken, fitting
 from ..model.interior import GAP, Function
 from ..model.pattern import positive, squared, sum_by_station
 from ..model.problem import Problem
 from ..model.rates import NOISE_IN_ROUNDINGS, joint_sinr, rate_of
 from ..model.score import Design
 from ..support.checks import check_memory
+from ..support.nested import choose
 
 # A stream that adds less than this share of a rate is only held up by the barrier, and is cut.
 _IDLE = 1e-7
@@ -37,7 +40,13 @@ def with_best_powers(problem: Problem, design: Design) -> Design:
     sends = sum_by_station(after.sum(1), problem.antennas) > 0
     shares = design.shares * (factors > 0).any(-1, keepdim=True)
     noise = design.noise * after / positive(before)
-    return replace(design, beams=beams, noise=noise, shares=shares, bits=design.bits * sends)
+    best = replace(design, beams=beams, noise=noise, shares=shares, bits=design.bits * sends)
+    if not any(isinstance(each, Convex) for each in problem.constraints):
+        return best
+    # The step cannot see a Convex constraint, so the given powers stay where it would break one.
+    rounding = torch.finfo(problem.power.dtype).eps
+    factor = fitting(problem, design.beams, design.noise, problem.batch_shape, rounding, scale=True)
+    return choose(broken(problem, best.beams, best.noise), design.scaled(factor.detach()), best)
 
 
 def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Tensor, Tensor]:
@@ -48,7 +57,7 @@ def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Te
     noise = signal * (design.noise / positive(signal.sum(2)))[:, :, None]
     power = sum_by_station(signal + noise, problem.antennas)
     usage, limits = [pad(power, (users, stations))], [problem.power, problem.backhaul]
-    for each in problem.constraints:
+    for each in (x for x in problem.constraints if not isinstance(x, Convex)):
         usage.append(each.by_beam(beams) + each.by_antenna(noise))
         limits.append(each.bounds())
     used, most = (
