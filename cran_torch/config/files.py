@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from ..support.defaults import COUNTS
 from ..support.names import VERSION
 from .settings import checked, scalar
 
@@ -88,6 +89,11 @@ def read_config(path: str | Path) -> dict[str, Any]:
             raise ValueError(f"expected a config with lines of `key: value`, got {found}")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    if "format_version" in settings:
+        # Release 0.2 wrote a network's default counts even beside its positions.
+        with suppress(KeyError, TypeError, AttributeError):
+            given = settings["network"]["init_args"]
+            given |= {name: count for name, count in COUNTS.items() if given.get(name) == count}
     version = settings.pop("format_version", FORMAT_VERSION)
     with suppress(ValueError):
         version = checked("format_version", version, int)

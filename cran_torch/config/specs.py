@@ -18,6 +18,7 @@ from torch import nn
 
 from ..schemes.scheme import Scheme
 from ..support import names
+from ..support.defaults import Unstated
 from ..support.modes import seeded
 from .settings import alternatives, checked, fold, known, takes_keys, takes_list
 from .trees import merge, split
@@ -174,7 +175,7 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
         place, value = f"{where}.{name}", named.get(name, default)
         if value is REQUIRED:
             raise ValueError(f"{place}: {kind.__name__} needs it, and it was not given")
-        if value is UNKNOWN:
+        if value is UNKNOWN or (isinstance(value, Unstated) and isinstance(default, Unstated)):
             continue
         if role := _role(name, hint):
             values[name] = _module_argument(kind, switches, name, value, role, place)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..model.problem import check_size
 from ..support.checks import check_memory, decibels, number, whole_number
+from ..support.defaults import COUNTS, Unstated
 from .area import Area, area_of
 from .arrays import Array, alike, plain, root
 from .drop import watts
@@ -21,7 +22,7 @@ from .placed import PLACEMENT, SHADOWING, STATIONS, PlacedDrop, array_roots
 from .positions import positions
 
 # Each argument that holds positions, and the one that counts them.
-_COUNTS = {"ap_positions_m": "aps", "user_positions_m": "users"}
+_COUNTED_BY = {"ap_positions_m": "aps", "user_positions_m": "users"}
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ class CellFreeNetwork(Fading):
 
     default_backhaul_mbps: ClassVar[float] = math.inf
 
-    aps: int = 100
+    aps: int = COUNTS["aps"]
     ap_antennas: int = 4
-    users: int = 40
+    users: int = COUNTS["users"]
     pilots: int | None = 10
     ap_positions_m: ArrayLike | PathLike | None = None
     user_positions_m: ArrayLike | PathLike | None = None
@@ -125,7 +126,7 @@ class CellFreeNetwork(Fading):
         seed, area, own = whole_number("seed", seed, 0), self._area(), self._own()
 
         def place(name: str, stream: int) -> Array:
-            rng, count = np.random.default_rng([stream, seed]), getattr(self, _COUNTS[name])
+            rng, count = np.random.default_rng([stream, seed]), getattr(self, _COUNTED_BY[name])
             return own[name] if name in own else area.scatter(rng, count)
 
         aps, users = place("ap_positions_m", STATIONS), place("user_positions_m", PLACEMENT)
@@ -152,10 +153,12 @@ class CellFreeNetwork(Fading):
 
     def _take_positions(self) -> None:
         """Hold the positions by value, so that the network is hashable and needs its file once."""
-        given = {name: getattr(self, name) for name in _COUNTS if getattr(self, name) is not None}
+        given = {
+            name: getattr(self, name) for name in _COUNTED_BY if getattr(self, name) is not None
+        }
         for name, points in positions(given).items():
-            counted, count = _COUNTS[name], getattr(self, _COUNTS[name])
-            if count not in (len(points), getattr(CellFreeNetwork, counted)):
+            counted, count = _COUNTED_BY[name], getattr(self, _COUNTED_BY[name])
+            if count != len(points) and not isinstance(count, Unstated):
                 raise ValueError(
                     f"{counted}: expected {len(points)}, the number in {name}, got {count}; "
                     "give only one of the two"
@@ -168,7 +171,9 @@ class CellFreeNetwork(Fading):
 
     def _own(self) -> dict[str, Array]:
         """Copies of the given positions. An optimiser may have moved a tensor since it came."""
-        given = {name: getattr(self, name) for name in _COUNTS if getattr(self, name) is not None}
+        given = {
+            name: getattr(self, name) for name in _COUNTED_BY if getattr(self, name) is not None
+        }
         return {
             name: points.cpu().double().clone() if isinstance(points, Tensor) else np.array(points)
             for name, points in given.items()
