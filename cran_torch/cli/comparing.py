@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..network.drop import Drop
     from ..simulation import Case, Settings, Simulation
 
-SETTINGS = ("slots", "count", "fairness", "window", "initial_rate", "fading")
+SETTINGS = ("slots", "count", "fairness", "window", "initial_rate", "fading", "start")
 _OWN = {"backhaul_mbps": shared.Numbers | None, "ignore_error": bool | None}
 
 _FLAGS: dict[str, shared.Flags] = {
@@ -53,7 +53,13 @@ _FLAGS: dict[str, shared.Flags] = {
         ),
         "initial_rate": (float, 0.01, "RATE", "That mean before the first slot, in bit/s/Hz."),
         "fading": (Literal["fresh", "held"], "fresh", "KIND", "fresh each slot, or held."),
-        "start_seed": (int | None, None, "N", "Start each slot from random beams."),
+        "start": (
+            Literal["default", "random", "previous"] | None,
+            None,
+            "KIND",
+            "Each slot's first beams: the scheme's default, random, or the previous slot's.",
+        ),
+        "start_seed": (int | None, None, "N", "Their seed. Alone, it means --start random."),
     },
 }
 
@@ -81,10 +87,12 @@ def add_arguments(parser: ArgumentParser, **defaults: str) -> None:
 
 def settings(options: Namespace) -> dict[str, Any]:
     """The fields of ``Settings`` that have a value."""
+    if options.start == "default":
+        shared.refuse(options, ["start_seed"], "with --start default")
     return {
+        "start": "default" if options.start_seed is None else "random",
         **{name: options[name] for name in SETTINGS if options[name] is not None},
         **shared.view(options),
-        "start": "default" if options.start_seed is None else "random",
         "seed": whole(options, "start_seed", 0),
     }
 

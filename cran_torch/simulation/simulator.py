@@ -24,7 +24,11 @@ from .fairness import INITIAL_RATE, fair_weights, update_average
 from .result import Count, Simulation
 
 Fading = Literal["fresh", "held"]
-Start = Literal["default", "random"]
+Start = Literal["default", "random", "previous"]
+
+# No iteration can leave a beam of zero, so the previous beams alone would never serve an idle user
+# again. Random beams of this amplitude, a tenth of the power, are added to them.
+_RENEWAL = 0.3
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,8 @@ def simulate(
         window: R̄ forgets with this time constant, in slots. By default it is the mean of all.
         initial_rate: R̄ before the first slot, in bit/s/Hz. It counts as one slot of that mean.
         fading: ``"fresh"`` draws it anew each slot, and ``"held"`` keeps the first slot's.
-        start: The scheme's ``"default"`` start, or a new ``"random"`` one each slot.
+        start: The scheme's ``"default"`` start, a new ``"random"`` one each slot, or the
+            ``"previous"`` slot's beams with a little of a random start.
         seed: The seed of the random starts.
         progress: ``True`` for a bar, or a function to call after each slot.
         streams: The most streams that a user gets.
@@ -114,17 +119,14 @@ def simulate(
         first.weights, settings.initial_rate, dtype=torch.float64, device="cpu"
     )
     fields: dict[str, Tensor] = {}
-    numbers = range(settings.slots)
+    numbers, solution = range(settings.slots), None
     with evaluating(scheme):
         for slot in tqdm(numbers, unit="slot") if progress is True else numbers:
             # Only the weights' ratios matter. At most 1, they cannot overflow for any exponent.
             weights = fair_weights(average / average.min().clamp(min=1e-12), fairness)
             draw = slot if fading == "fresh" else 0, backhaul_mbps, weights
             problem, truth = drop.problem(*draw), true_problem(drop, *draw)
-            extras = {}
-            if start == "random":
-                entropy = np.random.SeedSequence([settings.seed, slot])
-                extras["start"] = random_start(problem, int(entropy.generate_state(1)[0]))
+            extras = _start(problem, slot, settings, solution)
             try:
                 solution = solve_with(scheme, problem, **extras)
                 record = _record(solution if truth is None else evaluate(truth, solution))
@@ -146,13 +148,26 @@ def simulate(
     )
 
 
+def _start(
+    problem: Problem, slot: int, settings: Settings, previous: Solution | None
+) -> dict[str, Tensor]:
+    """The scheme's ``start`` argument, if it is to get one."""
+    if settings.start == "default" or (settings.start == "previous" and previous is None):
+        return {}
+    entropy = np.random.SeedSequence([settings.seed, slot])
+    beams = random_start(problem, int(entropy.generate_state(1)[0]))
+    if settings.start == "previous" and previous is not None:
+        beams = previous.beamformers + _RENEWAL * beams
+    return {"start": beams}
+
+
 def check_scheme(scheme: Any, settings: Settings) -> None:
     """Refuse what cannot be called as these settings will call it."""
     if not is_built(scheme):
         raise ValueError(f"scheme: expected a built scheme, such as WMMSE(), got {scheme!r}")
-    if settings.start == "random" and not takes(scheme, "start"):
+    if settings.start != "default" and not takes(scheme, "start"):
         raise ValueError(
-            f"start: this {type(scheme).__name__} takes no start; leave out start='random' or "
+            f"start: this {type(scheme).__name__} takes no start; leave out `start` and "
             "--start_seed"
         )
 
