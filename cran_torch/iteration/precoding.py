@@ -76,14 +76,19 @@ def scheduled(instance: Instance, ranked: Tensor, spare: float = 0) -> Tensor:
     return instance.packed(torch.zeros_like(rows).index_put(place, beams))
 
 
-def greedy(instance: Instance) -> Tensor:
-    """Zero forcing for the best prefix of the streams, in the order of :func:`greedy_order`."""
+def greedy(instance: Instance, distortion: Tensor | None = None) -> Tensor:
+    """Zero forcing for the best prefix of the streams, in the order of :func:`greedy_order`.
+
+    Prefixes are ranked as the BSs will send them: as users' data, or compressed with that
+    ``distortion`` ``[B, M]``.
+    """
     rows, mask = stream_rows(instance)
     samples = torch.arange(len(rows), device=rows.device)[:, None]
     with torch.no_grad():
         order, usable = greedy_order(instance, rows * mask)
         served = mask[samples, order] & usable[..., None]
-        length = _best_prefix(instance, rows[samples, order] * usable[..., None], served, order)
+        ordered = rows[samples, order] * usable[..., None]
+        length = _best_prefix(instance, ordered, served, order, distortion)
     order = order[:, : int(length.max())]
     places = torch.arange(order.shape[1], device=order.device)
     served = served[:, : order.shape[1]] & (places < length[:, None])[..., None]
@@ -174,18 +179,22 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(order, 1), torch.stack(usable, 1)
 
 
-def _best_prefix(instance: Instance, rows: Tensor, mask: Tensor, order: Tensor) -> Tensor:
+def _best_prefix(
+    instance: Instance, rows: Tensor, mask: Tensor, order: Tensor, distortion: Tensor | None
+) -> Tensor:
     """The length ``[B]`` whose weighted rate is highest, after a back-off to the backhaul."""
     antennas, none = instance.pattern.antennas, torch.zeros_like(instance.power_unit)
     place = torch.arange(len(rows), device=rows.device)[:, None], order // instance.streams
     channel, weights = instance.channel[place], instance.weights[place]
     error = None if instance.error is None else instance.error[place]
-    shares = (sum_by_station(mask.long(), antennas) > 0).double()
+    shares = (sum_by_station(mask.long(), antennas) > 0).double() * (distortion is None)
     lengths, values = list(_lengths(order.shape[1])), []
     for n in lengths:
         beams = powered(instance, loaded_inverse(rows[:, :n], mask[:, :n], none))
-        power = sum_by_station(squared(beams).sum(1), antennas)
-        floor = None if error is None else noise_floor(channel[:, :n], error[:, :n], power)
+        sent = squared(beams).sum(1)
+        noise = None if distortion is None else distortion * sent
+        blur = None if error is None else error[:, :n]
+        floor = noise_floor(channel[:, :n], blur, sum_by_station(sent, antennas), noise)
         rates = rate_of(whitened_filters(channel[:, :n], beams, 1.0, floor)[1])
         values.append((weights[:, :n] * back_off(rates, shares[:, :n], instance.backhaul)).sum(-1))
     # Prefixes that fill the backhaul tie, and rounding must not choose: the shortest wins.

@@ -91,7 +91,9 @@ def first_beams(state: State, problem: Problem, start: Any, default: Rule) -> Te
         return choose(silent, default(instance), beams) if silent.any() else beams
     if start.name == "random":
         return _drawn_start(instance, start.repeat)
-    return {"rzf": precoding.regularised, "greedy": precoding.greedy}[start.name](instance)
+    if start.name == "rzf":
+        return precoding.regularised(instance)
+    return precoding.greedy(instance, None if signal is None else signal**-2 - 1)
 
 
 def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Tensor:

@@ -2,12 +2,25 @@
 
 from typing import Unpack
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from ..iteration import precoding
 from ..iteration.part import Part
+from ..iteration.starts import SPARSE
+from ..iteration.state import Instance
+from ..model.pattern import energy, positive, sum_by_station
 from ..parts.compression import Compression
+from ..parts.momentum import Momentum
 from ..support.checks import decibels, number
+from ..support.nested import choose
 from .scheme import Options, Scheme
+
+_MOMENTUM = 0.9
+# Above this share of quantisation noise in the power, deep nulls are wasted, and more users pay.
+_COARSE = 0.005
+# The spare streams for each antenna that then start beside the greedy picks.
+_SPARE = 3
 
 
 class CompressedWMMSE(Scheme):
@@ -16,7 +29,8 @@ class CompressedWMMSE(Scheme):
     An antenna with b bits and a signal power p adds the noise q = κ p, with κ = Γ / (2^b − 1), and
     a BS's bits sum to its backhaul limit. They start equal, and move to the antennas whose noise
     costs most. Power budgets hold p + q. A cluster costs no backhaul, so ``rates`` are the air
-    rates. Arguments not listed are those of :class:`Scheme`.
+    rates. Arguments not listed are those of :class:`Scheme`. Unless ``starts`` names others, it
+    starts from greedily picked users, and its default momentum is 0.9.
 
     Args:
         clustering: The BSs that a user's beam may use. ``None`` is all of them.
@@ -45,4 +59,28 @@ class CompressedWMMSE(Scheme):
         self.gap_db = decibels("gap_db", number("gap_db", gap_db, 0))
 
     def _parts(self) -> list[Part]:
-        return [Compression(self.gap_db)]
+        parts: list[Part] = [Compression(self.gap_db)]
+        if self.starts is None and self.momentum is None:
+            parts.append(Momentum(torch.tensor(_MOMENTUM, dtype=torch.float64)))
+        return parts
+
+    def _start(self, instance: Instance) -> Tensor:
+        if self.starts is not None or instance.needed is not None:
+            return super()._start(instance)
+        pattern, distortion = instance.pattern, Compression(self.gap_db).init(instance).distortion
+        budgets = instance.power * (pattern.total(pattern.candidates.long()) > 0)
+        noise = sum_by_station(distortion / (1 + distortion), pattern.antennas)
+        noise = noise / noise.new_tensor(pattern.antennas)
+        coarse = (budgets * noise).sum(-1) > _COARSE * budgets.sum(-1)
+        if coarse.any():
+            beams = precoding.scheduled(
+                instance, torch.mul(*precoding.stream_rows(instance)), _SPARE
+            )
+        if not coarse.all():
+            nulling = precoding.greedy(instance, distortion)
+            beams = choose(coarse, beams, nulling) if coarse.any() else nulling
+        # WMMSE is slow to fill unused power, and slow to mend the nulls that filling it breaks.
+        # So where the nulls count, each BS goes halfway to its budget, in dB.
+        filling = torch.where(coarse | (instance.crowding() <= SPARSE), 1, 0.5)[:, None]
+        fullness = positive(pattern.total(energy(beams)) / instance.power)
+        return beams * pattern.spread(fullness ** (-filling / 2))[..., None]

@@ -49,6 +49,15 @@ def test_moving_bits_pays_at_low_backhaul():
     assert_feasible(problem, moved)
 
 
+def test_the_default_and_the_greedy_start_pass_the_matched_filters_by_far():
+    problem = ct.HexNetwork().drop(0).problem(0, (690, 107))
+    default, greedy, matched = (
+        ct.CompressedWMMSE(iterations=25, starts=starts)(problem).value
+        for starts in (None, ["greedy"], ["matched"])
+    )
+    assert default > greedy > 1.2 * matched
+
+
 def test_a_design_is_refused_on_less_backhaul_than_its_bits():
     problem = random_problem(0)
     solution = ct.CompressedWMMSE(iterations=3)(problem)
@@ -60,7 +69,7 @@ def test_a_design_is_refused_on_less_backhaul_than_its_bits():
 
 def test_unlimited_backhaul_is_plain_wmmse():
     problem = random_problem(1, backhaul=None)
-    close(ct.CompressedWMMSE()(problem).rates, ct.WMMSE()(problem).rates, 1e-6)
+    close(ct.CompressedWMMSE(starts=["matched"])(problem).rates, ct.WMMSE()(problem).rates, 1e-6)
 
 
 @pytest.mark.parametrize("backhaul", [0, 1e-20, (0, 3, np.inf), (1e-6, 1e4, 2)])

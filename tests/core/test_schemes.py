@@ -174,6 +174,14 @@ def test_a_start_is_cut_to_the_candidates_and_the_budgets():
     close(solution.power, problem.power * solution.clusters.any(-2))
 
 
+def test_a_solution_is_a_start_even_where_it_sends_nothing():
+    problem, scheme = random_problem(6, batch=(2,)), ct.WMMSE(iterations=3)
+    first = ct.RZF()(problem.replace(weights=problem.weights * torch.tensor([[1], [0]])))
+    rates = scheme(problem, first).rates
+    close(rates[0], scheme(sample_of(problem, 0), first.beamformers[0]).rates)
+    close(rates[1], scheme(sample_of(problem, 1)).rates)
+
+
 def test_a_solver_that_fails_says_so(monkeypatch):
     monkeypatch.setattr("cran_torch.qcqp.dual.settings.STEPS", 0)
     with pytest.raises(ct.SolverError, match="off its limit"):
