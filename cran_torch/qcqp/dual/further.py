@@ -67,8 +67,8 @@ class Further(NamedTuple):
                 raise ValueError(f"the dual solver takes no further {type(limit).__name__} limit")
             at += limit.count(qcqp.pattern)
         index = qcqp.pattern.stations.new_tensor
-        joined = (torch.cat(parts, 1) for parts in (costs, rows, null, silent))
-        return cls(*joined, index(cost_owners).view(-1, transmit), index(row_owners))
+        joined = [torch.cat(parts, 1) for parts in (costs, rows, null, silent)]
+        return cls._make([*joined, index(cost_owners).view(-1, transmit), index(row_owners)])
 
     def back_off(self, pattern: Pattern, beams: Tensor) -> Tensor:
         """``[B, K]`` factors that remove what rounding in the beams adds to tight caps.
