@@ -160,15 +160,23 @@ def greedy_start(instance: Instance, first_links: int, rank: Rule, spare: float 
     Where users outnumber antennas, it uses only each user's ``first_links`` strongest links: a
     narrow start keeps more of them than a wide one.
     """
-    pattern, links, crowding = instance.pattern, instance.pattern.candidates, instance.crowding()
+    links, crowding = instance.pattern.candidates, instance.crowding()
     narrow = instance.on(
         links & ~((crowding[:, None, None] > 1) & (links.cumsum(-1) > first_links))
     )
-    beams = precoding.scheduled(narrow, rank(narrow), spare)
-    # With antennas to spare, nulls are soon found again, while unused power is slow to fill.
-    fullness = pattern.total(squared(beams).sum(-1)) / instance.power
-    fullness = torch.where(crowding[:, None] <= SPARSE, fullness, fullness.amax(-1, keepdim=True))
-    return beams * pattern.spread(positive(fullness).rsqrt())[..., None]
+    return filled(instance, precoding.scheduled(narrow, rank(narrow), spare), 0)
+
+
+def filled(instance: Instance, beams: Tensor, share: Tensor | float = 0.5) -> Tensor:
+    """Beams with the fullest BS at its budget, and each other that ``share`` of the way, in dB.
+
+    WMMSE is slow to fill unused power, and slow to mend the nulls that filling it breaks. With
+    antennas to spare nulls are soon found again, so there every BS goes all the way.
+    """
+    fullness = instance.pattern.total(squared(beams).sum(-1)) / instance.power
+    share = torch.where(instance.crowding() <= SPARSE, 1, share)[:, None]
+    gain = positive(fullness) ** -share * positive(fullness.amax(-1, keepdim=True)) ** (share - 1)
+    return beams * instance.pattern.spread(gain.sqrt())[..., None]
 
 
 def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from ..iteration import precoding
 from ..iteration.part import Part
-from ..iteration.starts import SPARSE
+from ..iteration.starts import filled
 from ..iteration.state import Instance
-from ..model.pattern import energy, positive, sum_by_station
+from ..model.pattern import sum_by_station
 from ..parts.compression import Compression
 from ..parts.momentum import Momentum
 from ..support.checks import decibels, number
@@ -79,8 +79,4 @@ class CompressedWMMSE(Scheme):
         if not coarse.all():
             nulling = precoding.greedy(instance, distortion)
             beams = choose(coarse, beams, nulling) if coarse.any() else nulling
-        # WMMSE is slow to fill unused power, and slow to mend the nulls that filling it breaks.
-        # So where the nulls count, each BS goes halfway to its budget, in dB.
-        filling = torch.where(coarse | (instance.crowding() <= SPARSE), 1, 0.5)[:, None]
-        fullness = positive(pattern.total(energy(beams)) / instance.power)
-        return beams * pattern.spread(fullness ** (-filling / 2))[..., None]
+        return filled(instance, beams, torch.where(coarse, 1, 0.5))

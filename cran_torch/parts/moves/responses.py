@@ -124,7 +124,7 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
         own=own.unflatten(-1, real.shape[1:]),
         loading=loading + penalty[place] / weights[:, None],
         prices=prices[place],
-        ceilings=math.log(2) / instance.backhaul_cost[place].clamp(min=1e-2),
+        ceilings=math.log(2) / (instance.backhaul_cost[place] / pattern.group).clamp(min=1e-2),
         budgets=(POWER_STEP * budgets + state.link_power[place]).minimum(budgets),
     )
     return outlook, torch.nn.functional.pad(quadratic, (0, 1, 0, 1))

@@ -1,0 +1,1 @@
+"""`ct.solve` against the best of our other schemes, on unlike cases."""
