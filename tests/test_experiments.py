@@ -5,6 +5,7 @@ import json
 import pytest
 
 import cran_torch as ct
+from experiments.auto.__main__ import main as auto
 from experiments.benchmark import report, work
 from experiments.benchmark.__main__ import main as benchmark
 from experiments.compression.__main__ import main as compression
@@ -22,6 +23,11 @@ def test_the_benchmark_runs_and_checks_its_solvers(tmp_path):
     results["torch"]["value"][0] *= 1.001
     with pytest.raises(ct.SolverError, match="torch path"):
         report.check(results, work.QUICK)
+
+
+def test_the_auto_experiment_runs(tmp_path):
+    assert auto(["--cases", "13 like APs", "--out", str(tmp_path)]) == 0
+    assert "| 4.162 |" in (tmp_path / "auto-001" / "table.md").read_text("utf-8")
 
 
 def test_the_priced_experiment_runs(tmp_path):

@@ -60,7 +60,8 @@ class Fixed(nn.Module):
     """The clusters that you give.
 
     Args:
-        clusters: ``[K, L]`` or ``[..., K, L]``, true or 1 where the BS serves the user.
+        clusters: ``[K, L]`` or ``[..., K, L]``, true or 1 where the BS serves the user. A
+            solution's ``[..., F, K, L]`` gives each subcarrier its own.
     """
 
     clusters: Tensor
@@ -99,8 +100,13 @@ def membership_of(clustering: nn.Module | None, problem: Problem) -> Tensor:
 
 
 def fit_membership(name: str, membership: Any, problem: Problem) -> Tensor:
-    """A membership in the shape, precision and place of the problem's ``strength_db``."""
+    """A membership in the shape, precision and place of the problem's ``strength_db``.
+
+    With one more axis than that has, it gives each subcarrier its own.
+    """
     values, like = as_real(name, membership), problem.strength_db
+    if values.ndim > like.ndim and problem.subcarriers > 1:
+        like = like[..., None, :, :].expand(*problem.batch_shape, problem.subcarriers, -1, -1)
     batch_fits = values.ndim <= like.ndim and all(
         size in (1, full) for size, full in zip(values.shape[::-1], like.shape[::-1], strict=False)
     )

@@ -132,5 +132,6 @@ def _check_size(scheme: Iteration, state: State, tracked: int) -> None:
     inputs += () if instance.error is None else (instance.error,)
     if torch.is_grad_enabled() and any(values.requires_grad for values in inputs):
         step = 16 * (samples * users * instance.streams * transmit + 4 * state.beams.numel())
+        step += state.links.numel() * sum(part.graph_bytes for part in state.parts)
         remedy = "set backprop_iterations, or split the batch"
         check_memory("the graph", step * tracked * scheme.inner_iterations, remedy)

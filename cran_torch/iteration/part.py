@@ -23,6 +23,8 @@ class Part(nn.Module):
     by_antenna: ClassVar[bool] = True
     #: The first iteration at which a sample may stop.
     settles_from: int = 2
+    #: What it adds to the graph for each link and iteration, for the memory guard.
+    graph_bytes: ClassVar[int] = 0
 
     def init(self, instance: "Instance") -> Any:
         """Its own state, before there are any beams."""

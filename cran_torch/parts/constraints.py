@@ -18,6 +18,9 @@ from ..qcqp import Qcqp
 from ..qcqp.convex import Stated
 from ..qcqp.limits import Antennas, Cap, Limit
 
+# Quantisation noise below this share is rounding, and must not stand in the way of a null.
+_ROUNDING = 1e-16
+
 
 class Constraints(Part):
     """Every step keeps them. Starts, rivals and pruned beams that do not take one more step."""
@@ -71,6 +74,6 @@ def _limit(constraint: Constraint, state: State) -> Limit:
             return Cap(constraint.rows().flatten(0, 1), None, bounds[:, 0])
         case InterferenceCap() if signal is not None:
             rows, distortion = constraint.rows().flatten(0, 1), sum(state.asked("distortion"))
-            noise = squared(rows).sum(1) * distortion * signal.square()
+            noise = squared(rows).sum(1) * distortion * signal.square() * (distortion > _ROUNDING)
             return Cap(rows * signal[:, None], noise, bounds[:, 0])
     raise ValueError(f"constraints: no scheme knows {constraint}; state it with Convex")

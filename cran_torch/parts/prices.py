@@ -69,7 +69,12 @@ class Pricing(Part):
         return state.replace(prices=prices), replace(own, charged=charged, scale=scale, mean=mean)
 
     def finish(self, state: State, own: Market) -> tuple[State, Market]:
-        return state.replace(prices=own.mean), own
+        """Past the bend of :func:`net_share` a user pays less than its price, and that counts."""
+        asked, pattern = _cluster_prices(state, own.mean), state.instance.pattern
+        paid = (net_share(0 * asked) - net_share(asked)) / positive(asked)
+        carried = state.shares * state.links * state.rates[..., None]
+        load, paying = pattern.shared(carried), pattern.shared(carried * paid[..., None])
+        return state.replace(prices=own.mean * paying / positive(load)), own
 
     def charged(self, state: State) -> Tensor:
         """μ for the state's next step."""

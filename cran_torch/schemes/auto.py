@@ -36,7 +36,8 @@ class Auto(nn.Module):
         """Solve ``problem``."""
         flat, candidates = flattened(problem), None
         if self.clustering is not None:
-            candidates = membership_of(self.clustering, problem).reshape(flat.strength_db.shape)
+            candidates = membership_of(self.clustering, problem)
+            candidates = candidates.reshape(-1, *candidates.shape[len(problem.batch_shape) :])
         return shaped(_best(flat, candidates), problem.batch_shape)
 
 

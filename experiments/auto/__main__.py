@@ -1,0 +1,90 @@
+"""Compare `ct.solve` with the best of our other schemes, each from each of its starts."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from time import process_time
+
+import numpy as np
+import torch
+from jsonargparse import Namespace
+
+import cran_torch as ct
+from cran_torch.cli.parsing import new_parser
+from cran_torch.schemes.warming import warm_up
+from cran_torch.support.checks import whole_number
+from cran_torch.support.storage import fresh_folder, save_text
+
+from ..neural.suite import Trial
+from ..script import launch, markdown_table
+from .suite import CASES
+
+Solve = Callable[[ct.Problem], ct.Solution]
+
+
+def rivals(clustering: ct.Fixed | None, limited: bool) -> Iterator[tuple[str, Solve]]:
+    """Dense beams are no rivals under backhaul limits: the smallest limit caps them."""
+    learned = ct.NeuralWMMSE(clustering)
+    yield "NeuralWMMSE", learned
+    yield "GreedyZF", ct.GreedyZF(clustering)
+    kinds: list[Callable[..., ct.Scheme]] = [ct.PricedWMMSE, ct.DynamicWMMSE]
+    for kind in kinds if limited else [*kinds, partial(ct.WMMSE, momentum=0.8), ct.WMMSE]:
+        scheme = kind(clustering)
+        name = type(scheme).__name__ + " with momentum" * (scheme.momentum is not None)
+        yield name, scheme
+        yield f"{name} from NeuralWMMSE", lambda problem, x=scheme: x(problem, learned(problem))  # type: ignore[misc]
+        for start in ("rzf", "greedy"):
+            yield f"{name} from {start}", kind(clustering, starts=[start])
+
+
+def measured(solve: Solve, problems: list[ct.Problem]) -> tuple[float, float]:
+    """The mean delivered weighted sum rate, and the CPU seconds for a problem."""
+    began = process_time()
+    values = [float(solve(problem).value) for problem in problems]
+    return float(np.mean(values)), (process_time() - began) / len(problems)
+
+
+def compared(trial: Trial, samples: int) -> tuple[str, float, float, float]:
+    """The best rival, and our value, then our value and our time over that rival's."""
+    problems = [trial.draw(seed)[0] for seed in range(min(samples, trial.samples))]
+    clustering = trial.clustering if isinstance(trial.clustering, ct.Fixed) else None
+    limited = bool(problems[0].backhaul.isfinite().any())
+    found = {name: measured(solve, problems) for name, solve in rivals(clustering, limited)}
+    leader = max(found, key=lambda name: found[name][0])
+    value, seconds = measured(ct.Auto(clustering), problems)
+    return leader, value, value / found[leader][0], seconds / found[leader][1]
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    parser = new_parser("python -m experiments.auto", __doc__)
+    parser.add_argument("--samples", type=int, default=2, help="The most samples of a case.")
+    parser.add_argument("--cases", type=str, default="", help="Only those with this in the name.")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="Gets a new folder.")
+    return launch(parser, run, words)
+
+
+def run(options: Namespace) -> None:
+    """Print a row for each case, and write the table."""
+    samples = whole_number("samples", options.samples, 1)
+    names = [name for name in CASES if options.cases in name]
+    if not names:
+        raise ValueError(f"cases: expected a part of a name among {'; '.join(CASES)}")
+    torch.set_num_threads(1)
+    warm_up(everything=True)
+    rows, ratios = [], []
+    for name in names:
+        leader, value, rate, time = compared(CASES[name], samples)
+        rows.append([name, f"{value:.4g}", leader, f"{rate:.1%}", f"{time:.1f}"])
+        ratios.append((rate, time))
+        print(*rows[-1], sep=" | ", flush=True)
+    rate, time = np.mean(ratios, 0)
+    rows.append(["mean", "", "", f"{rate:.1%}", f"{time:.1f}"])
+    table = markdown_table(["case", "ct.solve", "best rival", "of its rate", "of its time"], rows)
+    save_text(fresh_folder(options.out, "auto") / "table.md", table + "\n")
+    print(table)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
