@@ -10,6 +10,9 @@ from torch import Tensor
 from ..support.checks import as_real, brief, require
 from .constraints import Constraint
 
+# Beams with less than this share of the largest budget are held to the tolerance at that share.
+_SILENT = 1e-8
+
 
 class Convex(Constraint):
     """Any convex constraint on the beams that follows cvxpy's rules for parameters (DPP).
@@ -67,14 +70,15 @@ class Convex(Constraint):
         return tuple(values)
 
     def breaches(
-        self, name: str, beams: Tensor, dtype: torch.dtype, rounding: float
+        self, name: str, beams: Tensor, power: Tensor, rounding: float
     ) -> list[str | None]:
-        """For each sample of ``[G, F, J, M]``, what its beams break, if anything."""
+        """What each sample of ``[G, F, J, M]`` breaks, if anything. ``power`` is the problem's."""
         from .stating import breach
 
         with torch.no_grad():
-            samples = zip(beams, *self.values(beams.to(dtype)), strict=True)
-            return [breach(name, self.build, w, values, rounding) for w, *values in samples]
+            values = self.values(beams.to(power.dtype.to_complex()))
+            samples = zip(beams, (_SILENT * power.amax(-1)).sqrt().tolist(), *values, strict=True)
+            return [breach(name, self.build, w, own, rounding, least) for w, least, *own in samples]
 
     def _checked(self, place: int, given: Any) -> Tensor:
         values = as_real(name := f"{self}.parameter{place}", given)

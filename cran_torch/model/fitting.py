@@ -60,7 +60,7 @@ def _breaches(problem: Problem, beams: Tensor, rounding: float) -> Iterator[tupl
     for place, each in enumerate(problem.constraints):
         if isinstance(each, Convex):
             name = f"constraints[{place}], {each},"
-            faults = each.breaches(name, beams.flatten(2, 3), problem.channel.dtype, rounding)
+            faults = each.breaches(name, beams.flatten(2, 3), problem.power, rounding)
             yield from ((sample, name, fault) for sample, fault in enumerate(faults) if fault)
 
 

@@ -61,6 +61,7 @@ def _check(name: str, constraint: Any, parameters: list[cp.Parameter]) -> None:
         )
 
 
+@np.errstate(all="ignore")
 def balanced(constraint: cp.Constraint) -> cp.Constraint:
     """The same constraint, with its sides and cones near one at the variables' present values.
 
@@ -68,8 +69,8 @@ def balanced(constraint: cp.Constraint) -> cp.Constraint:
     """
 
     def size(parts: list[cp.Expression]) -> float:
-        known = [np.abs(part.value).max() for part in parts if part.value is not None]
-        return next((float(x) for x in sorted(known)[::-1] if 0 < x < np.inf), 1.0)
+        known = (float(np.abs(part.value).max()) for part in parts if part.value is not None)
+        return max((x for x in known if 0 < x < np.inf), default=1.0)
 
     whole, left, right = size(constraint.args), constraint.args[0], constraint.args[-1]
     squares, reach = any(issubclass(x, cp.quad_over_lin | Power) for x in constraint.atoms()), 1.0
@@ -101,17 +102,23 @@ def probe(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape) / np.sqrt(np.prod(shape[1:]))
 
 
+@np.errstate(all="ignore")
 def breach(
-    name: str, build: Callable[..., Any], beams: Tensor, values: Sequence[Tensor], rounding: float
+    name: str,
+    build: Callable[..., Any],
+    beams: Tensor,
+    values: Sequence[Tensor],
+    rounding: float,
+    least: float,
 ) -> str | None:
     """What the beams ``[F, J, M]`` break.
 
     A constraint holds to a share of its constant side. If it has none, it may miss by what it
-    changes when the beams move by that share.
+    changes when the beams move by that share of their length, or of ``least`` if that is more.
     """
     dense = beams.detach().cpu().resolve_conj().numpy().astype(complex, order="C").view(float)
     share, length = max(TOLERANCE, 100 * rounding), np.linalg.norm(dense) / len(dense) ** 0.5
-    variable, unit = cp.Variable(dense.shape), length or 1.0
+    variable, unit = cp.Variable(dense.shape), max(float(length), least) or 1.0
     constraints, _ = stated(name, build, unit * variable, values)
     if any(len(set(each.variables()) - {variable}) for each in constraints):
         # Whether the user's own variables can be chosen to fit takes a solve.
@@ -120,11 +127,12 @@ def breach(
         far = nearest.solve(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND)
         return None if far <= share else f"is {far:.3g} of the beams' length away"
 
-    variable.value = (dense + share * length * probe(dense.shape)) / unit
+    variable.value = dense / unit + share * probe(dense.shape)
     moved = [[arg.value for arg in each.args] for each in constraints]
     variable.value = dense / unit
     for each, others in zip(constraints, moved, strict=True):
         change = sum(np.abs(x.value - y).max() for x, y in zip(each.args, others, strict=True))
+        change = np.nan_to_num(change, posinf=0)
         sides = each.args if isinstance(each, Inequality | Equality) else []
         side = sum(np.abs(arg.value) for arg in sides if arg.is_constant())
         allowed = np.where(side, share * side + change * max(1e-4, 100 * rounding / share), change)

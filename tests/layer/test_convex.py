@@ -183,6 +183,17 @@ def test_takes_its_own_variables_and_unused_parameters():
         ct.evaluate(problem, beams * 1.001)
 
 
+def test_takes_other_cones_and_may_silence_every_beam():
+    def cones(real, imag):
+        return [cp.sigma_max(imag) <= 0.2, cp.sum(cp.log(real[0])) >= -4]
+
+    beams = ct.WMMSE(**STEPS)(small(constraints=[ct.Convex(cones)])).beamformers
+    close(torch.linalg.matrix_norm(beams.imag, 2), 0.2, 1e-6)
+    close(beams.real[0].log().sum(), -4, 1e-6)
+    silence = ct.Convex(lambda real, imag: [real == 0, imag == 0])
+    assert ct.WMMSE(iterations=1)(small(constraints=[silence])).power.max() < 1e-18
+
+
 def test_evaluate_and_the_precoders_check_it():
     beams = ct.RZF()(small()).beamformers
     power = beams.abs().square().sum().item()
@@ -198,6 +209,7 @@ FAULTS = {
     "entry 1 of its list, is not convex": lambda x, y, p: [x <= p, cp.sum_squares(x) >= p],
     "entry 0 of its list, is not DPP": lambda x, y, p: [p * p * x <= 1],
     "entry 0 of its list, is no cvxpy constraint": lambda x, y, p: None,
+    "needs a power cone": lambda x, y, p: [cp.power(cp.abs(x), 3, approx=False) <= p],
     "is not satisfiable": lambda x, y, p: [x[0, 0] >= 3 * p],
 }
 
@@ -206,7 +218,7 @@ FAULTS = {
 def test_one_error_says_what_is_wrong_and_where(fault):
     fine = ct.Convex(total, 20.0)
     problem = small(constraints=[fine, ct.Convex(FAULTS[fault], 1.0), fine])
-    with pytest.raises(ValueError, match=rf"constraints\[1\], Convex\(<lambda>\), {fault}"):
+    with pytest.raises(ValueError, match=rf"constraints\[1\], Convex\(<lambda>\),.* {fault}"):
         ct.WMMSE(**STEPS)(problem)
 
 

@@ -124,7 +124,12 @@ def _layer(sparsity: Sparsity, bridge: Bridge | None) -> tuple[CvxpyLayer, list[
     problem = _SparseProblem(cp.Minimize(objective), constraints)
     duals = [dual for limit in limits for dual in limit.dual_variables]
     options: dict[str, Any] = {"solver": Conic(), "canon_backend": cp.COO_CANON_BACKEND}
-    return CvxpyLayer(problem, problem.parameters(), [v, *duals], **options), parameters
+    layer = CvxpyLayer(problem, problem.parameters(), [v, *duals], **options)
+    dimensions: Any = layer.ctx.cone_dims
+    if bridge and (dimensions.p3d or dimensions.pnd):
+        names = " or ".join(limit.name for limit in bridge.limits)
+        raise ValueError(f"{names} needs a power cone, which diffcp lacks; use approx=True")
+    return layer, parameters
 
 
 def _sparse_parameter(rows: Rows, columns: int) -> tuple[cp.Parameter, cp.Expression]:

@@ -98,7 +98,10 @@ class Sample:
         loads = self._loads(ones)[:, : linear.shape[1]]
         curvature = self.quadratic.diagonal(dim1=-2, dim2=-1) + linear * loads.sqrt()
         size = float((linear * (linear / curvature)).sum())
-        return Estimate(torch.zeros_like(linear), size * ones, size)
+        # A user's constraint may call for beams at the limits, whatever that costs.
+        most = (self.quadratic.diagonal(dim1=-2, dim2=-1) / loads)[self.sparsity.filled].max()
+        price = max(size, float(most)) if len(self.stated) else size
+        return Estimate(torch.zeros_like(linear), price * ones, size)
 
     @torch.no_grad()
     def approach(self, start: Estimate, rounds: int, gap: float) -> Estimate:
@@ -157,7 +160,7 @@ class Sample:
             length = float(beams.norm())
             doubt = attempt.residual + float((beams - solved).norm()) / (length or 1)
             force = float((_apply(self._hessian(multipliers), beams) - self.linear).norm()) * length
-        return Estimate(beams, multipliers, start.size, 0.0, doubt * unit, force)
+        return Estimate(beams, multipliers, max(start.size, force), 0.0, doubt * unit, force)
 
     @torch.no_grad()
     def _scaling(self, start: Estimate) -> tuple[Tensor, Tensor]:
