@@ -14,7 +14,7 @@ from ..model.delivery import back_off
 from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
 from ..model.rates import noise_floor, rate_of, whitened_filters
 from ..support.checks import check_memory
-from .directions import FAINT, local_channel, singular_vectors
+from .directions import local_channel, singular_vectors
 from .state import Instance
 
 _SQUARINGS = 20
@@ -167,15 +167,18 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     """
     weights = instance.weights.repeat_interleave(instance.streams, 1)
     samples = torch.arange(len(rows), device=rows.device)
-    left = energy(rows)
-    least, order, usable = 1e8 * FAINT * left, [], []
-    for _ in range(min(rows.shape[1:])):
+    # The rows stay as they are: new ones at each turn would leave gigabytes of heap in pieces.
+    left, basis = energy(rows), torch.zeros_like(rows[:, : min(rows.shape[1:])])
+    least, order, usable = _LEAST_LOADING * left, [], []
+    for turn in range(basis.shape[1]):
         worth, pick = (weights * left.log1p() * (left > least)).max(-1)
         order.append(pick)
         usable.append(worth > 0)
-        unit = rows[samples, pick] * positive(left[samples, pick]).rsqrt()[:, None]
-        rows = rows.baddbmm(rows @ unit.conj()[..., None], unit[:, None], alpha=-1)
-        left = energy(rows)
+        unit, before = rows[samples, pick, None], basis[:, :turn]
+        for _ in range(2):  # The second pass takes out the rounding of the first.
+            unit = unit.baddbmm((before @ unit.mH).mH, before, alpha=-1)
+        basis[:, turn] = unit[:, 0] * positive(energy(unit)).rsqrt()
+        left = left - energy(rows @ basis[:, turn, None].mH)
     return torch.stack(order, 1), torch.stack(usable, 1)
 
 
