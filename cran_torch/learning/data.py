@@ -21,7 +21,7 @@ _BLOCK = 10**6
 _BLOCKS = {"test": 0, "validation": 1, "training": 2}
 # Arguments that networks have gained since checkpoints were first written. At its default, such an
 # argument is left out of the fingerprint, so that those checkpoints still resume.
-_LATER = {"estimation_error": 0}
+_LATER = {"estimation_error": 0, "few_users": 0, "lopsided": 0}
 
 
 @dataclass(frozen=True)

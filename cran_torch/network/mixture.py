@@ -26,7 +26,7 @@ class Mixture:
     Limits that you give cap a drop's own, and weights that you give replace its own.
 
     Args:
-        paper: How often a drop is of the paper's network. The four kinds are drawn in proportion.
+        paper: How often a drop is of the paper's network. The five kinds are drawn in proportion.
         hexagonal: The same for 1 or 7 cells with other counts of picos, users and antennas.
         cell_free: The same for 8 to 80 APs with 4 to 60 users.
         one_bs: The same for one BS with 2 to 32 antennas and 2 to 200 users.
@@ -37,6 +37,9 @@ class Mixture:
         estimated: The share of drops whose channels are only estimated.
         fair: The share of drops with the weights of a fair scheduler, early or late in its run.
         two_streams: The share of drops with two streams, on all but the paper's network.
+        few_users: How often a drop is of the fifth kind: 1 to 8 users close to 4 to 16 APs.
+        lopsided: The share of drops in which the first tier has no limit. In half of them the
+            other tier has no backhaul at all.
     """
 
     default_backhaul_mbps: ClassVar[float] = math.inf
@@ -52,11 +55,13 @@ class Mixture:
     estimated: float = 0.1
     fair: float = 0.55
     two_streams: float = 0.1
+    few_users: float = 0.0
+    lopsided: float = 0.0
 
     def __post_init__(self) -> None:
         if not sum(number(name, getattr(self, name), 0) for name in _KINDS):
             raise ValueError(f"{', '.join(_KINDS)}: expected at least one above 0")
-        for name in ("unlimited", "estimated", "fair", "two_streams"):
+        for name in ("unlimited", "estimated", "fair", "two_streams", "lopsided"):
             if number(name, getattr(self, name), 0) > 1:
                 raise ValueError(f"{name}: expected a share from 0 to 1, got {getattr(self, name)}")
         for name in ("snr_db", "backhaul", "error"):
@@ -85,6 +90,8 @@ class Mixture:
         if rng.random() < self.unlimited:
             limits[:] = math.inf
         weights = _fair_weights(rng, placed.problem()) if rng.random() < self.fair else None
+        if rng.random() < self.lopsided:
+            limits = np.where(network.tiers, limits if rng.random() < 0.5 else 0, math.inf)
         return MixedDrop(placed, limits, weights)
 
 
@@ -149,6 +156,12 @@ def _cell_free(rng: Generator, snr_db: float, error: float) -> CellFreeNetwork:
     )
 
 
+def _few_users(rng: Generator, snr_db: float, error: float) -> CellFreeNetwork:
+    network, users = _cell_free(rng, snr_db, error), round(_between(rng, 1, 8))
+    aps, pilots = round(_between(rng, 4, 16)), network.pilots and users
+    return replace(network, aps=aps, users=users, pilots=pilots, area_m=_between(rng, 20, 300))
+
+
 def _one_bs(rng: Generator, snr_db: float, error: float) -> HexNetwork:
     network = HexNetwork(
         cells=1,
@@ -168,6 +181,7 @@ _KINDS: dict[str, Callable[[Generator, float, float], HexNetwork | CellFreeNetwo
     "hexagonal": _hexagonal,
     "cell_free": _cell_free,
     "one_bs": _one_bs,
+    "few_users": _few_users,
 }
 
 

@@ -35,6 +35,17 @@ def test_given_limits_cap_a_drops_own_and_given_weights_replace_them():
     assert (drop.problem(0, None, np.ones(len(own.weights))).weights == 1).all()
 
 
+def test_few_users_and_lopsided_limits():
+    few = ct.Mixture(**SMALL, one_bs=0, few_users=1, estimated=0.5)
+    assert all(len(few.drop(seed).problem().weights) <= 8 for seed in range(10))
+    limits = torch.stack(
+        [ct.Mixture(1, 0, 0, 0, lopsided=1).drop(x).problem().backhaul for x in range(6)]
+    )
+    macro = torch.tensor(ct.HexNetwork().tiers) == 0
+    assert limits[:, macro].isinf().all()
+    assert set((limits[:, ~macro] == 0).all(-1).tolist()) == {False, True}
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
