@@ -1,5 +1,6 @@
 """The best design so far, among the iterates and their rivals."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,8 @@ from ..model.goal import beats, weighted_sum
 from ..model.pattern import positive
 from ..qcqp.convex import UnsatisfiableError
 from ..support.nested import choose
+
+Rivals = Callable[[State], Iterable[Tensor]]
 
 
 @dataclass(frozen=True)
@@ -35,37 +38,39 @@ class Best(Part):
 
     Args:
         rivals: Gives other beams, which compete.
-        resume_at: The iteration at which they do. Every iterate then competes too, and the search
-            goes on from the winner. With ``None`` they meet only the last iterate.
+        resume_at: The iteration at which they do, and the search goes on from the winner. With
+            ``None`` they compete from the start, and the search is left alone.
+        exact_from: From this iteration on, iterates count by their exact delivery and not by a
+            plain back-off, so that no further one can lower the result.
     """
 
     by_antenna = False
 
-    def __init__(self, rivals: Callable[[State], Iterable[Tensor]], resume_at: int | None) -> None:
+    def __init__(self, rivals: Rivals, resume_at: int | None, exact_from: float = math.inf) -> None:
         super().__init__()
-        self.rivals, self.resume_at = rivals, resume_at
+        self.rivals, self.resume_at, self.exact_from = rivals, resume_at, exact_from
         self.settles_from = (resume_at or 0) + 2
 
     def start(self, state: State, own: None) -> tuple[State, Held | None]:
-        if self.resume_at is None:
-            return state, _contest(state, None, self.rivals(state))
-        first = mended(state)
-        return state, _held(first, merit_at(first))
+        first, entries = mended(state), self.rivals(state) if self.resume_at is None else ()
+        return state, _contest(state, _held(first, merit_at(first)), entries)
 
     def prepare(self, state: State, own: Held) -> tuple[State, Held | None]:
+        if state.iteration == self.exact_from:
+            return state, _contest(state, None, [own.beams * own.links[..., None]])
         if state.iteration != self.resume_at:
             return state, own
         best = _contest(state, own, self.rivals(state)) or own
         state = state.replace(beams=best.beams, links=best.links, prices=best.prices, previous=None)
         return measured(state), best
 
-    def update(self, state: State, own: Held) -> tuple[State, Held]:
-        return state, own if self.resume_at is None else _later(own, _held(state, merit_at(state)))
+    def update(self, state: State, own: Held) -> tuple[State, Held | None]:
+        if state.iteration >= self.exact_from:
+            return state, _contest(state, own, [state.beams * state.links[..., None]])
+        return state, _later(own, _held(state, merit_at(state)))
 
-    def finish(self, state: State, own: Held | None) -> tuple[State, Held | None]:
-        if own is not None and self.resume_at is None:
-            own = _contest(state, own, [state.beams * state.links[..., None]])
-        return (state if own is None else state.replace(beams=own.beams, links=own.links)), own
+    def finish(self, state: State, own: Held) -> tuple[State, Held]:
+        return state.replace(beams=own.beams, links=own.links), own
 
 
 def _held(state: State, merit: Tensor) -> Held:

@@ -1,11 +1,13 @@
 """The learned scheme. What it shares with every scheme is tested beside them."""
 
+import hashlib
+
 import numpy as np
 import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.schemes.neural.weights import SHIPPED, read_weights, save_weights
+from cran_torch.schemes.neural.weights import FEATURES, SHIPPED, read_weights, save_weights
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
 from tests.core.test_gradients import assert_gradient, mixture
 from tests.core.test_schemes import sample_of
@@ -48,6 +50,59 @@ def test_links_are_soft_only_while_it_learns():
     for learns, training in [(False, True), (True, False), (True, True)]:
         solution = scheme.requires_grad_(learns).train(training)(problem)
         assert torch.equal(solution.shares, solution.clusters.double()) != (learns and training)
+
+
+def test_training_takes_the_steps_of_use_until_the_gates_harden():
+    problem, states = CELL.drop(0).problem(0, (245, 70)), []
+    for scheme in (ct.NeuralWMMSE(), ct.NeuralWMMSE().requires_grad_().train()):
+        state = scheme.init(problem)
+        for _ in range(18):
+            state = scheme.step(state)
+        states.append(state)
+    close(states[0].rates, states[1].rates.detach(), 1e-6)
+
+
+@pytest.mark.parametrize("limits", [None, (690, 107), (np.inf, 0)])
+def test_more_iterations_never_lower_the_result(limits):
+    problem = ct.Problem.stack([CELL.drop(seed).problem(0, limits) for seed in range(3)])
+    values = [ct.NeuralWMMSE(iterations=n)(problem).weighted_sum_rate for n in (20, 21, 22, 50)]
+    assert (torch.stack(values).diff(dim=0) >= -1e-7).all()
+
+
+def test_a_network_that_swings_ends_at_its_best_iterate(monkeypatch):
+    monkeypatch.setattr("cran_torch.schemes.neural.scheme._rivals", lambda _: ())
+    problem, scheme = CELL.drop(0).problem(0), ct.NeuralWMMSE()
+    scheme.network.out.weight.mul_(-30)
+    state = scheme.init(problem)
+    sums = [state.rates.sum(), *((state := scheme.step(state)).rates.sum() for _ in range(20))]
+    assert sums[-1] < 0.9 * max(sums)
+    assert scheme(problem).weighted_sum_rate == pytest.approx(max(sums).item(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "option", [{"momentum": 0.8}, {"link_threshold_db": -73}, {"min_rate": 0.05}]
+)
+def test_options_that_work_against_the_network_are_refused(option):
+    with pytest.raises(ValueError, match=f"{next(iter(option))}.*leave it out"):
+        ct.NeuralWMMSE(**option)
+
+
+def test_other_starts_only_add_to_its_own():
+    problem = ct.Problem.stack([CELL.drop(seed).problem(0, (245, 70)) for seed in range(4)])
+    own, more = (ct.NeuralWMMSE(starts=x)(problem).weighted_sum_rate for x in (None, ["random"]))
+    assert (more >= own - 1e-7).all()
+
+
+def test_subcarriers_that_share_their_limits_beat_the_equal_split():
+    drops = [ct.HexNetwork(cells=1, users_per_cell=8).drop(seed) for seed in range(4)]
+    channel = torch.stack([drop.problem(range(8)).channel for drop in drops])
+    one = drops[0].problem(0, (245, 70))
+    given = channel, one.antennas, one.power, one.noise, one.backhaul
+    joint = ct.NeuralWMMSE()(problem := ct.Problem(*given, subcarriers=8))
+    assert (joint.backhaul_load <= problem.backhaul * (1 + 1e-9)).all()
+    assert (joint.power <= problem.power * (1 + 1e-9)).all()
+    split = ct.NeuralWMMSE()(ct.Problem(*given))
+    assert joint.weighted_sum_rate.mean() > 1.03 * split.weighted_sum_rate.mean()
 
 
 def test_without_a_gradient_a_learning_network_reports_what_is_delivered():
@@ -108,10 +163,25 @@ def test_one_bs_never_gets_less_than_from_greedy_zf(users, antennas, snr_db):
 def test_the_weights_file_is_small_numbers_with_a_version(tmp_path):
     assert SHIPPED.stat().st_size < 100_000
     with np.load(SHIPPED, allow_pickle=False) as file:
-        assert {x.dtype.kind for x in file.values()} == {"f", "i"}
+        assert {x.dtype.kind for x in file.values()} == {"f", "i", "U"}
     save_weights(ct.NeuralWMMSE().network, tmp_path / "again.npz")
     for name, values in read_weights(tmp_path / "again.npz").items():
         assert torch.equal(values, read_weights()[name])
-    np.savez(tmp_path / "later.npz", format_version=2)
+    np.savez(tmp_path / "later.npz", format_version=3)
     with pytest.raises(ValueError, match="upgrade"):
         read_weights(tmp_path / "later.npz")
+
+
+def test_weights_for_another_order_of_features_do_not_load(tmp_path):
+    with np.load(SHIPPED) as file:
+        np.savez(tmp_path / "other.npz", **{**file, "features": FEATURES[::-1]})
+    with pytest.raises(ValueError, match="another order"):
+        read_weights(tmp_path / "other.npz")
+
+
+def test_released_weights_which_name_no_features_load_in_the_order_that_they_had(tmp_path):
+    """Checkpoints name none either. Whoever changes the features must convert both on loading."""
+    assert hashlib.sha256(" ".join(FEATURES).encode()).hexdigest()[:12] == "d6f5b93b748c"
+    weights = read_weights()
+    np.savez(tmp_path / "first.npz", format_version=1, **weights)
+    torch.testing.assert_close(read_weights(tmp_path / "first.npz"), weights)

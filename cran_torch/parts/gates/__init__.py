@@ -11,9 +11,16 @@ from ...iteration.step import Step, measured, power_slope
 from ...model.pattern import squared
 from ...qcqp import Qcqp
 from . import features, rules
-from .modes import IN_TRAINING, IN_USE
 from .network import WIDTH, GraphNetwork
 from .state import Pace, Steering
+
+#: The rules and the network are made for at most this many iterations. Any more only refine.
+HORIZON = 20
+# After this share of them the gates stop moving.
+_FROZEN_FROM = 0.9
+# The share of their gradient that the beams pass on at each iteration, while the network learns.
+# The whole gradient grows with the iterations, and its rare large values drown the rest.
+_DAMPING = 0.85
 
 
 class Gates(Part):
@@ -22,25 +29,22 @@ class Gates(Part):
     Args:
         network: The graph network.
         iterations: The scheme's.
-        soft: Whether the network learns. Links then stay soft, and it takes its inputs without
-            their gradient.
+        soft: Whether the network learns. The steps are the same, but the gates never harden, the
+            gradient is damped, and none passes through the network's inputs.
     """
 
     def __init__(self, network: GraphNetwork, iterations: int, soft: bool) -> None:
         super().__init__()
-        self.network, self.iterations, self.soft = network, iterations, soft
-        self.mode = IN_TRAINING if soft else IN_USE
-        self.frozen_from = int(self.mode.frozen_from * iterations)
+        self.network, self.horizon, self.soft = network, min(iterations, HORIZON), soft
+        self.frozen_from = int(_FROZEN_FROM * self.horizon)
         self.settles_from = self.frozen_from + 1
 
     def start(self, state: State, own: None) -> tuple[State, Steering]:
-        """Where backhaul is tight, prices start high and weak links half shut."""
         instance, pattern = state.instance, state.instance.pattern
         links = pattern.candidates & (state.beams != 0).any((-2, -1))[..., None]
         gain = pattern.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * pattern.candidates
         setting = features.setting(instance, gain)
-        tight = ((2 - setting.room) / 1.2).clamp(0, 1)
-        logits = 5.5 + pattern.spread(tight) * (2.5 * setting.weakness - self.mode.tightening)
+        logits, prices = rules.opening(pattern, setting)
         return state.replace(links=links, prices=None), Steering(
             setting=setting,
             logits=logits,
@@ -53,24 +57,31 @@ class Gates(Part):
             last_beams=state.beams,
             aimed_power=state.link_power,
             aimed_rates=state.rates,
-            prices=0.3 * tight.square(),
+            prices=prices,
             curvature=torch.zeros_like(instance.power),
         )
 
     def prepare(self, state: State, own: Steering) -> tuple[State, Steering]:
         left = max(0, self.frozen_from - state.iteration) / max(1, self.frozen_from)
-        pace = Pace(min(1, state.iteration / self.iterations), left)
+        pace = Pace(min(1, state.iteration / self.horizon), left)
         with self._watching():
             view = features.observe(state, own, pace)
         controls, memory = self.network(view, own.memory, state.instance.pattern, state.links)
         if pace.early:
-            state, own = rules.gate(state, own, view, controls, pace, self.mode)
+            state, own = rules.gate(state, own, view, controls, pace)
         elif not self.soft:
             # The links that are charged for most of their rate stay, with no penalty.
             state = state.replace(links=state.links & (own.shares > 0.5))
             own = replace(own, gates=state.links.to(own.gates))
-        own = rules.reprice(state, own, view, controls, pace, self.mode)
-        aimed = measured(state.replace(beams=rules.aim(state, own, controls, pace, self.mode)))
+        own = rules.reprice(state, own, view, controls, pace)
+        beams, last = state.beams, own.last_beams
+        if self.soft:
+            beams, last = (
+                beams.detach().lerp(beams, _DAMPING),
+                last.detach().lerp(last, _DAMPING**2),
+            )
+        beams = rules.aim(beams, last, own.urge, controls) * state.links[..., None]
+        aimed = measured(state.replace(beams=beams))
         traces = {"aimed_power": aimed.link_power, "aimed_rates": aimed.rates}
         return aimed, replace(own, last_beams=state.beams, memory=memory, **traces)
 
@@ -89,7 +100,7 @@ class Gates(Part):
                 rest = state.multipliers.shape[1] - slope.shape[1]
                 moved = torch.nn.functional.pad(slope - slope.detach(), (0, rest))
                 state = state.replace(multipliers=state.multipliers + moved)
-        return state, replace(own, urge=rules.urge(state, step)) if self.mode.urge_step else own
+            return state, replace(own, urge=rules.urge(state, step))
 
     def update(self, state: State, own: Steering) -> tuple[State, Steering]:
         return state, rules.charge(state, own)

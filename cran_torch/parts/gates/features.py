@@ -10,8 +10,14 @@ from ...iteration.state import Instance, State
 from ...model.pattern import energy, positive
 from .state import Pace, Setting, Steering
 
-#: How many figures describe a link, a user and a BS.
-COUNTS = (13, 10, 8)
+#: The figures that describe a link, a user and a BS, in the order of the network's inputs.
+FIGURES = {
+    "link": "weakness reach margin power earned growth signal log_signal gate logit rivals worth "
+    "price",
+    "user": "rate log_rate rate_growth power_growth power_change turn quiet standing priority "
+    "cluster",
+    "station": "overload full room price power power_price streams progress",
+}
 # More backhaul than this for each antenna, in bit/s/Hz, looks the same as no limit.
 _AMPLE = 100
 # A link's penalty may fall short of the price of its backhaul by this many nats.
@@ -57,7 +63,7 @@ def setting(instance: Instance, gain: Tensor) -> Setting:
     snr = gain * budget
     weakness = _decades(snr / positive(snr.amax(-1, keepdim=True)), 1e-5)
     room = _decades((instance.backhaul / antennas).clamp(max=_AMPLE), 0.03)
-    return Setting(gain, budget, weakness, positive(instance.weights).log(), antennas, room)
+    return Setting(gain, budget, weakness, antennas, room)
 
 
 def observe(state: State, own: Steering, pace: Pace) -> View:
@@ -71,16 +77,16 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
     overload = (load / instance.backhaul.clamp(min=1e-9) + 0.05).clamp(max=50).log()
 
     # Weights count only against those of a user's rivals, at one BS or in the whole network.
-    rank = fixed.rank[..., None]
+    rank = positive(state.weights).log()[..., None]
     rivals = pattern.spread(pattern.shared(carried * rank) / (load + _TINY)) - rank
-    standing = _bounded(fixed.rank - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
+    standing = _bounded(rank[..., 0] - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
     price = pattern.spread(own.prices) * rivals.clamp(-3, 3).exp()
 
     # What a BS's whole budget costs in the QCQP, and the same in units of a user's weight.
     power_price = state.multipliers[:, : load.shape[1]].clamp(min=0)
     leakage = own.curvature * instance.power
     cost = leakage + power_price + _TINY
-    link_cost = pattern.spread(cost) / (fixed.rank + own.priority).exp()[..., None]
+    link_cost = pattern.spread(cost) / (rank + own.priority[..., None]).exp()
     earned, rent = used * link_cost, price * rate + _TINY
     worth = ((earned + _TINY) / rent).log()
     toll = used * pattern.spread(leakage) / rank.exp() + _TINY
@@ -96,49 +102,52 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
 
     # Each figure comes with a factor and an offset, which bring it near the range from −1 to 1.
     links = _scaled(
-        (fixed.weakness, 2 / 3, 0.7),
-        (_decades(reach, 1e-3).clamp(max=6), 2 / 3, 0),
-        (_decades(reach / link_cost, 1e-5).clamp(max=3), 2 / 3, 1),
-        (_decades(used, 1e-6), 0.5, 1.5),
-        (_decades(earned, 1e-4).clamp(max=5), 2 / 3, 0.5),
-        (_growth(power, own.aimed_power), 2, 0),
-        (signal, 2, 0),
-        (_decades(signal, 1e-4), 2 / 3, 1),
-        (own.gates, 2, -1),
-        ((own.logits / 4).tanh(), 1, 0),
-        (rivals, -1, 0),
-        (worth, 0.5, 0),
-        (price.clamp(max=4), 1, 0),
+        "link",
+        weakness=(fixed.weakness, 2 / 3, 0.7),
+        reach=(_decades(reach, 1e-3).clamp(max=6), 2 / 3, 0),
+        margin=(_decades(reach / link_cost, 1e-5).clamp(max=3), 2 / 3, 1),
+        power=(_decades(used, 1e-6), 0.5, 1.5),
+        earned=(_decades(earned, 1e-4).clamp(max=5), 2 / 3, 0.5),
+        growth=(_growth(power, own.aimed_power), 2, 0),
+        signal=(signal, 2, 0),
+        log_signal=(_decades(signal, 1e-4), 2 / 3, 1),
+        gate=(own.gates, 2, -1),
+        logit=((own.logits / 4).tanh(), 1, 0),
+        rivals=(rivals, -1, 0),
+        worth=(worth, 0.5, 0),
+        price=(price.clamp(max=4), 1, 0),
     )
     users = _scaled(
-        (_bounded(rates / 3), 1, 0),
-        (_decades(rates, 1e-3), 1, 0.5),
-        (_growth(rates, own.aimed_rates), 2, 0),
-        (_growth(total, own.aimed_power.sum(-1)), 2, 0),
-        (_growth(total, last), 2, 0),
-        (_decades(turned, 1e-4), 1, 2),
-        (_decades(quiet, 1e-8), 0.5, 1),
-        (standing, 1, 0),
-        (own.priority, 0.5, 0),
-        ((shares.sum(-1) + 0.5).log(), 1, -1),
+        "user",
+        rate=(_bounded(rates / 3), 1, 0),
+        log_rate=(_decades(rates, 1e-3), 1, 0.5),
+        rate_growth=(_growth(rates, own.aimed_rates), 2, 0),
+        power_growth=(_growth(total, own.aimed_power.sum(-1)), 2, 0),
+        power_change=(_growth(total, last), 2, 0),
+        turn=(_decades(turned, 1e-4), 1, 2),
+        quiet=(_decades(quiet, 1e-8), 0.5, 1),
+        standing=(standing, 1, 0),
+        priority=(own.priority, 0.5, 0),
+        cluster=((shares.sum(-1) + 0.5).log(), 1, -1),
     )
     stations = _scaled(
-        (overload, 1, 0),
-        ((4 * overload).tanh(), 1, 0),
-        (fixed.room, 2, -2),
-        (_bounded(own.prices), 1, 0),
-        (pattern.shared(used), 2, -1),
-        (_decades(power_price / cost, 1e-4), 0.5, 1),
-        ((pattern.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
-        (torch.full_like(load, pace.progress), 3, -1.5),
+        "station",
+        overload=(overload, 1, 0),
+        full=((4 * overload).tanh(), 1, 0),
+        room=(fixed.room, 2, -2),
+        price=(_bounded(own.prices), 1, 0),
+        power=(pattern.shared(used), 2, -1),
+        power_price=(_decades(power_price / cost, 1e-4), 0.5, 1),
+        streams=((pattern.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
+        progress=(torch.full_like(load, pace.progress), 3, -1.5),
     )
     return View(
         links, users, stations, rates, shares, carried, signal, worth, slack, overload, standing
     )
 
 
-def _scaled(*figures: tuple[Tensor, float, float]) -> Tensor:
-    values, factors, offsets = zip(*figures, strict=True)
+def _scaled(node: str, **figures: tuple[Tensor, float, float]) -> Tensor:
+    values, factors, offsets = zip(*map(figures.get, FIGURES[node].split()), strict=True)
     stacked = torch.stack(values).movedim(0, -1)
     return stacked.new_tensor(offsets).addcmul(stacked, stacked.new_tensor(factors))
 

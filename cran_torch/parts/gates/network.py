@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ...model.pattern import Pattern
-from .features import COUNTS, View
+from .features import FIGURES, View
 
 #: The numbers in each link's memory.
 WIDTH = 32
@@ -40,7 +40,7 @@ class GraphNetwork(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        links, users, stations = COUNTS
+        links, users, stations = (len(names.split()) for names in FIGURES.values())
         self.see_link = nn.Linear(links + WIDTH, WIDTH)
         self.see_user = nn.Linear(users, WIDTH, bias=False)
         self.see_station = nn.Linear(stations, WIDTH, bias=False)

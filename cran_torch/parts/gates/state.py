@@ -31,7 +31,6 @@ class Setting:
         gain: ``[B, K, C]``, each link's SNR for a unit of power.
         budget: ``[B, K, C]``, the power budget of each link's BS.
         weakness: ``[B, K, C]``, a link's SNR at that budget against its user's best, in decades.
-        rank: ``[B, K]``, the log of each user's weight.
         antennas: ``[B, L]``, how many each BS has.
         room: ``[B, L]``, a BS's backhaul for one antenna, in decades of bit/s/Hz.
     """
@@ -39,7 +38,6 @@ class Setting:
     gain: Tensor
     budget: Tensor
     weakness: Tensor
-    rank: Tensor
     antennas: Tensor
     room: Tensor
 

@@ -8,35 +8,39 @@ from torch import Tensor, nn
 from ...clustering.ranking import is_learning
 from ...iteration.part import Part
 from ...iteration.precoding import stream_rows
+from ...iteration.pruning import NEGLIGIBLE_RATE
 from ...iteration.starts import greedy_start, matched_start
 from ...iteration.state import Instance, State
 from ...model.pattern import antenna_owners, squared
 from ...parts import rivals
 from ...parts.best import Best
 from ...parts.gates import Gates
-from ...parts.gates.modes import IN_TRAINING, IN_USE
 from ...parts.gates.network import GraphNetwork
 from ...support.modes import seeded
 from ..scheme import Options, Scheme
 from .candidates import Widening
 from .weights import read_weights
 
-# In picking streams, this share of the power from outside a user's first links counts as noise.
+# In picking streams, this share of the power from outside a user's candidates counts as noise.
 _LEAK = 0.03
+# The streams that start beside the greedy picks, for each antenna.
+_SPARE = 2
 
 
 class NeuralWMMSE(Scheme):
     """WMMSE under the power limits, with a graph network that sets clusters, weights and momentum.
 
     One small network serves any users, BSs, antennas and limits. While a gradient is taken for it,
-    in training mode, links are soft. Arguments not listed are those of :class:`Scheme`, but the
-    default start is RZF for greedily picked users.
+    in training mode, links are soft. Arguments not listed are those of :class:`Scheme`, but it
+    refuses ``momentum``, and its own start, RZF for greedily picked users, joins any ``starts``.
 
     Args:
         clustering: The candidates. By default each user's strongest 8 BSs, or 12 where the
             backhaul is ample.
         pretrained: Take the weights that come with the package, frozen and in evaluation mode.
             Otherwise the network is new, and its outputs are zero until it learns.
+        iterations: Fewer than 20 hurry the schedule. More refine its result, and never lower it.
+        min_rate: At most 0.01, since the network brings slow users back.
     """
 
     backhaul_aware = True
@@ -53,6 +57,9 @@ class NeuralWMMSE(Scheme):
     ) -> None:
         clustering = Widening() if clustering is None else clustering
         super().__init__(clustering, iterations=iterations, min_rate=min_rate, **options)
+        self._check_options()
+        if self.starts is not None and "matched" not in self.starts:
+            self.starts = ("matched", *self.starts)
         self.pretrained = bool(pretrained)
         if pretrained:
             with seeded():  # The caller's random numbers stay as they are.
@@ -62,13 +69,25 @@ class NeuralWMMSE(Scheme):
         else:
             self.network = GraphNetwork().double()
 
+    def _check_options(self) -> None:
+        """Refuse those that would work against the network."""
+        clashes = {
+            "momentum": self.momentum is not None and self.momentum.any(),
+            "link_threshold_db": self.link_threshold_db is not None,
+            f"min_rate above {NEGLIGIBLE_RATE}": (self.min_rate or 0) > NEGLIGIBLE_RATE,
+        }
+        for name in filter(clashes.get, clashes):
+            raise ValueError(
+                f"{name}: NeuralWMMSE sets its own momentum, links and users, and would lose "
+                "rate; leave it out, or use PricedWMMSE"
+            )
+
     def _parts(self) -> list[Part]:
         gates = Gates(self.network, self.iterations, is_learning(self.network))
-        return [gates] if gates.soft else [gates, Best(_rivals, None)]
+        return [gates] if gates.soft else [gates, Best(_rivals, None, gates.horizon)]
 
     def _start(self, instance: Instance) -> Tensor:
-        mode = IN_TRAINING if is_learning(self.network) else IN_USE
-        return greedy_start(instance, mode.first_links, _ranked, mode.spare)
+        return greedy_start(instance, len(instance.sizes), _ranked, _SPARE)
 
 
 def _ranked(instance: Instance) -> Tensor:
