@@ -19,7 +19,7 @@ _TRIAL_SNR_DB = 20
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the flags."""
-    parser.add_argument("file", type=str, help="A .mat, .npy, .npz, HDF5 or .pt file.")
+    parser.add_argument("file", type=str, help="A .mat, NumPy, HDF5, .pt or text file.")
     parser.add_argument(
         "--variable",
         type=str | None,
@@ -55,7 +55,9 @@ def run(options: Namespace) -> None:
         variable = ranked[0].name if ranked else options.variable
         found = offers(file.root, variable, entries, os.path.basename(path), max_gib)
     limit = {} if options.max_gib is None else {"max_gib": max_gib}
-    notes = _show(path, found, limit)
+    notes = _show(path, [offer for offer in found if offer.title], limit)
+    if unlikely := [f'"{offer.arguments["axes"]}"' for offer in found if not offer.title]:
+        notes.append(f"Less likely --axes: {', '.join(unlikely)}.")
     if others := [entry.name for entry in ranked[1:]]:
         notes.append(
             f"Other candidates, likeliest first: {brief_list(others, 6, '; ')}. "

@@ -23,10 +23,9 @@ _PARTS = {
 }
 _NAMES = {
     r"^H|^h(?![aeiouy])|^h(at|est|all)|(?i:chan|csi|cfr|^ch(_|$)|_h(_|$))": 3.0,
-    r"(?i)^h_?(d|bu|au)|direct": 1.5,  # Beside a reflecting surface's channels.
-    r"(?i)^g([_0-9]|hat|$)|gain|beta|fading": 1.5,
+    r"(?i)^g([_0-9]|hat|$)|gain|beta|fading|loss": 1.5,
     r"(?i)precod|beam|weight|rate|noise|pilot|symbol|signal|theta|phase|angle|pos|loc|dist|cov|corr"
-    r"|err|steer|codebook|^[fnpruvwxy]([_0-9]|$)": -2.5,
+    r"|snr|err|steer|codebook|^[fnpruvwyz]([_0-9]|$)": -2.5,
 }
 _ESTIMATED = "(?i)hat|(?<![tb])est|mmse|noisy|imperfect"
 _MOST_PROBED = 12
@@ -113,7 +112,7 @@ def _score(entry: Entry, stated: list[Stated] | tuple[()] = ()) -> float:
     long = sum(size > 1 for size in entry.shape)
     matched = {s.role for s in stated if s.size > 1 and s.size in entry.shape}
     score += 0.7 * min(long, len(matched))
-    return score + 3 * entry.complex + 2 * (long > 1) + 0.3 * math.log10(entry.size)
+    return score + entry.complex + 2 * (long > 1) + 0.3 * math.log10(entry.size)
 
 
 def _unlike_channels(values: NDArray) -> bool:

@@ -14,7 +14,7 @@ from .survey import Entry
 _ANTENNAS = "ant(enna)?s?"
 # What a count of each role is called, once "num", "n" and the like are taken off.
 _COUNTS = {
-    "user": "k|u|users?|ues?|ms",
+    "user": "u|users?|ues?|ms",
     "rx": f"[nm]r|(rx|ue|user|ms|receive)({_ANTENNAS})|[nm]?rx|{_ANTENNAS}(per)?(ue|user|rx)",
     "tx": f"[nm]t|(tx|bs|ap|transmit)?({_ANTENNAS})|[nm]?tx|{_ANTENNAS}(per)?(bs|ap|tx)",
     "bs": "bss?|aps?|cells?|rrhs?|rrus?|basestations?",
@@ -23,7 +23,7 @@ _COUNTS = {
 }
 _COUNT = "(n(um(ber)?|br?|o)?(of)?)?({})(num(ber)?|count|size)?"
 # Papers use these letters for several things.
-_LETTERS = {"m": ("tx", "bs"), "n": ("tx", "rx"), "l": ("bs",), "b": ("bs",)}
+_LETTERS = {"k": ("user",), "m": ("tx", "bs"), "n": ("tx", "rx"), "l": ("bs",), "b": ("bs",)}
 _PROBE_SIZE, _PROBE_CELLS = 2**17, 256
 # The variance of a level in dB, under complex and under real Gaussian fading.
 _FADING_DB2 = {True: 31.0, False: 93.1}
@@ -52,9 +52,9 @@ def stated_sizes(entries: Iterable[Entry], names: Iterable[str] = ()) -> list[St
     for entry in entries:
         if entry.count:
             add(entry.field, entry.count, f"{entry.name} = {entry.count}", firm=True)
-        elif entry.size > 1 and (place := re.match("(?i)(..+?)_?(pos|loc|coord|xy)", entry.field)):
+        elif entry.size > 3 and (place := re.match("(?i)(..+?)_?(pos|loc|coord|xy)", entry.field)):
             count = max(entry.shape, key=lambda size: (size > 3, size > 2, size))
-            add(place[1], count, f"{entry.name} has {count}", firm=False)
+            add(place[1], count, f"{entry.name} has {count}", firm=True)
     for name in names:
         for word, digits in re.findall("([A-Za-z]+)[=_]?([0-9]{1,9})", name):
             add(word, int(digits), f"{word}{digits} in the name", firm=False)
@@ -95,38 +95,30 @@ def signed(values: NDArray) -> bool:
     return values.dtype.kind != "c" and values.min() < 0 < values.max()
 
 
-def behaviours(values: NDArray) -> list[str]:
-    """How the numbers change along each axis.
+def behaviours(values: NDArray | None, axes: int) -> NDArray:
+    """How the numbers change along each axis, as ``[3, axes]`` with entries from 0 to 1.
 
-    Returns:
-        ``"steady"`` where some positions are stronger than others throughout, as with path loss;
-        ``"uneven"`` where the power differs by more than fading, but no position stays strong;
-        ``"smooth"`` where neighbours are nearly equal in phase; and otherwise ``"flat"``.
+    The rows say whether the power varies by more than fading, how much more it varies than along
+    the evenest axis, and whether neighbours are nearly equal in phase.
     """
-    values = np.where(np.isfinite(values), values, 0)
+    found = np.zeros((3, max(axes, 1)))
+    if values is None or not (values := np.where(np.isfinite(values), values, 0)).any():
+        return found
+    if signed(values) and 2 in values.shape:  # Real and imaginary parts, most likely.
+        real, imaginary = np.split(values, 2, values.shape.index(2))
+        values = real + 1j * imaginary
     gains = values.dtype.kind != "c" and not signed(values)
-    size = np.abs(values)
-    if not size.any():
-        return ["flat"] * values.ndim
+    size, phase = np.abs(values), np.exp(1j * np.angle(values))
     level = (10 if gains else 20) * np.log10(np.maximum(size, size[size > 0].min()))
     level = values if in_db(values) else level
-    fading = _FADING_DB2[not signed(values)]
-    found = []
-    for axis, length in enumerate(values.shape):
-        rows = np.moveaxis(level, axis, 0).reshape(length, -1)
-        others = rows.shape[1]
-        # The thresholds are about four standard errors above what fading alone gives.
-        if length < 2:
-            found.append("flat")
-        elif rows.mean(1).var(ddof=1) > 2 + fading / others * (1 + 8 / math.sqrt(length - 1)):
-            found.append("steady")
-        elif rows.var(0, ddof=1).mean() > fading * (1.15 + 9 / math.sqrt(rows.size - others)):
-            found.append("uneven")
-        else:
-            found.append("smooth" if others >= 16 and _smooth(values, axis) else "flat")
+    long = [axis for axis, length in enumerate(values.shape) if length > 1]
+    spreads = [level.var(axis, ddof=1).mean() for axis in long]
+    for axis, spread in zip(long, spreads, strict=True):
+        others = values.size // values.shape[axis]
+        # About four standard errors above what fading alone gives.
+        most = _FADING_DB2[not signed(values)] * (1.15 + 9 / math.sqrt(values.size - others))
+        contrast = min(1, 2 * math.log((spread + 1) / (min(spreads) + 1)))
+        rows = np.moveaxis(phase, axis, 0).reshape(-1, others)
+        alike = np.abs((rows[1:] * rows[:-1].conj()).mean(1)).mean()
+        found[:, axis] = spread > most, contrast, alike > 0.7 and others >= 16 and not gains
     return found
-
-
-def _smooth(values: NDArray, axis: int) -> bool:
-    phase = np.moveaxis(np.exp(1j * np.angle(values)), axis, 0).reshape(values.shape[axis], -1)
-    return values.dtype.kind == "c" and np.abs((phase[1:] * phase[:-1].conj()).mean(1)).mean() > 0.7

@@ -20,7 +20,10 @@ _MANY, _SOME = 200, 10
 
 @dataclass(frozen=True)
 class Offer:
-    """Arguments for ``load_channels``, under a title, with the evidence for them and any tips."""
+    """Arguments for ``load_channels``, under a title, with the evidence for them and any tips.
+
+    One with no title is too unlikely for a command of its own.
+    """
 
     title: str
     arguments: dict[str, str]
@@ -51,19 +54,23 @@ def _offers(
 ) -> list[Offer]:
     values = probe(selection)
     ranked = readings(selection, stated, values)
-    best = list(islice(ranked, most))
+    best, rest = list(islice(ranked, most)), list[Reading]()
+    if not selection.levels and sum(size > 1 for size in selection.shape) == 2 and most > 1:
+        for each in ranked:  # A matrix has few readings, so all are offered.
+            usual = {role for _, role in each.plan.roles} == {"user", "tx"}
+            (best if usual else rest).append(each)
     real = bool(best) and best[0].plan.real
     scale = {"values": "power_db"} if real and in_db(values) else {}
     found = [_offer(title, reading, scale, max_gib) for reading in best]
     # So many users are seldom the likeliest reading, since they are not meant to be served at once.
-    pool = next((each for each in chain(best, ranked) if each.plan.shape[-3] > _MANY), None)
+    pool = next((each for each in chain(best, rest, ranked) if each.plan.shape[-3] > _MANY), None)
     if pool and (some := _slice(pool.plan, 1, ("user",))):
         title = f"If {selection.name} holds a pool of {pool.plan.shape[-3]:,} users to choose from:"
         found.append(Offer(title, pool.arguments | scale | {"variable": some}, pool.reasons, ()))
     if real and values.min() >= 0:
         title = f"If {selection.name} holds power gains, and not amplitudes:"
         found.append(_offer(title, best[0], {"values": "power"}, max_gib))
-    return found
+    return found + [Offer("", each.arguments, (), ()) for each in rest]
 
 
 def _offer(title: str, reading: Reading, extra: dict[str, str], max_gib: float) -> Offer:

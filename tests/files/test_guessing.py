@@ -1,6 +1,7 @@
 """What ``cran inspect`` offers, on files like those that people publish."""
 
 import shlex
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from numpy.testing import assert_array_equal
 import cran_torch as ct
 from cran_torch.cli import main
 from cran_torch.files.evidence import behaviours
+from cran_torch.files.guessing import WEIGHTS
+from experiments.guessing.__main__ import main as guessing
 from tests.files.writers import cells, draw, write
 
 
@@ -42,10 +45,9 @@ def lossy(shape, *axes):
         ("mat7", {"H": draw(60, 16), "p": {"K": 30, "Nr": 2}}, "(user rx=2) tx"),
         ("npz", {"H": draw(5, 100), "num_aps": 50, "antennas_per_ap": 2}, "user (bs tx=2)"),
         # So does path loss.
+        ("mat7", {"H": lossy((32, 4, 30), 1, 2)}, "tx bs user"),
         ("mat7", {"H": lossy((1, 100, 8, 36), 3)}, "rx sample tx user"),
         ("mat7", {"H": lossy((1, 100, 8, 36), 2)}, "rx sample user tx"),
-        ("mat7", {"H": lossy((100, 32, 4), 0, 1)}, "sample user tx"),
-        ("npy", {"H": lossy((50, 6, 9, 4), 1, 2)}, "sample user bs tx"),
         (
             "npy",
             {"H": np.stack([draw(100, 4, 8).real, draw(100, 4, 8).imag], 1)},
@@ -57,6 +59,20 @@ def test_the_best_reading(tmp_path, capsys, kind, variables, axes):
     _, readings = offered(write(tmp_path, kind, **variables), capsys)
     assert readings[0] == {"variable": "data" if kind == "npy" else "H", "axes": axes}
     assert len({reading["axes"] for reading in readings[:3]}) == 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "saved", "alike"),
+    [
+        ("mat7", lossy((100, 32, 4), 0, 1), {"sample user tx", "bs user tx"}),
+        ("npy", lossy((50, 6, 9, 4), 1, 2), {"sample user bs tx", "sample bs user tx"}),
+    ],
+)
+def test_readings_that_the_numbers_cannot_tell_apart_are_both_offered(
+    tmp_path, capsys, kind, saved, alike
+):
+    _, readings = offered(write(tmp_path, kind, H=saved), capsys)
+    assert alike <= {reading["axes"] for reading in readings}
 
 
 def test_no_reading_has_thousands_of_antennas(tmp_path, capsys):
@@ -89,11 +105,32 @@ def test_sizes_in_the_file_s_name(tmp_path, capsys):
 
 
 def test_how_the_power_behaves_along_each_axis():
-    assert behaviours(draw(40, 8, 16)) == ["flat"] * 3
-    assert behaviours(lossy((40, 8, 16), 1)) == ["flat", "steady", "flat"]
-    assert behaviours(lossy((400, 64, 2), 0, 1))[1:] == ["uneven", "flat"]
+    assert not behaviours(draw(40, 8, 16), 3)[[0, 2]].any()
+    assert behaviours(lossy((400, 64, 2), 0, 1), 3)[0].tolist() == [1, 1, 0]
     delayed = draw(4, 8, 1) * np.exp(0.05j * np.arange(64)) + 0.1 * draw(4, 8, 64)
-    assert behaviours(delayed)[2] == "smooth"
+    assert behaviours(delayed, 3)[2].tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("kind", ["mat7", "npy"])
+def test_a_matrix_is_offered_both_ways_round(tmp_path, capsys, kind):
+    near = np.where(np.arange(70) % 7 == np.arange(7)[:, None], 1, 0.05)
+    text, readings = offered(write(tmp_path, kind, H=draw(7, 70) * near), capsys)
+    assert {"tx user", "user tx"} <= {reading["axes"] for reading in readings}
+    for pair in permutations(["user", "rx", "tx", "bs"], 2):
+        assert '"{} {}"'.format(*pair) in text
+
+
+def test_more_axes_than_words(tmp_path, capsys):
+    path = write(tmp_path, "mat7", H=draw(2, 3, 2, 4, 2, 3, 2))
+    assert ct.load_channels(path, **offered(path, capsys)[1][0]).channel.numel() == 576
+
+
+def test_generated_files_are_scored_and_fitted(capsys):
+    assert guessing(["--files", "66"]) == 0
+    rows = {row.split("|")[1].strip(): row for row in capsys.readouterr().out.splitlines()}
+    assert float(rows["more axes"].split("|")[4].strip(" %")) > 90
+    assert guessing(["--files", "4", "--fit"]) == 0
+    assert capsys.readouterr().out.split('"')[1::2] == list(WEIGHTS)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +158,7 @@ def test_real_and_imaginary_parts_are_offered_joined(tmp_path, capsys, names):
 
 def test_a_reflected_channel_is_not_a_real_part(tmp_path, capsys):
     path = write(tmp_path, "mat7", H_r=draw(4, 64), H_i=draw(4, 64).real, H_d=draw(4, 8))
-    assert offered(path, capsys)[1][0]["variable"] == "H_d"
+    assert "join" not in offered(path, capsys)[1][0]
 
 
 @pytest.mark.parametrize("name", ["H", "Hall", "chan", "G", "A"])

@@ -1,0 +1,1 @@
+"""How often ``cran inspect`` offers the right reading of a file."""
