@@ -35,7 +35,7 @@ def advanced(point: Point, links: NDArray | None = None) -> Point:
     pace = np.where(excess * point.pace > 0, 1.3, 0.5) * abs(point.pace)
     pace = np.where(pace, pace, 0.5).clip(0.2, 4)
     prices = point.prices + scales(point) * np.expm1((pace * excess).clip(-1, 1))
-    prices = prices.clip(0 if point.sample.cost.any() else LEAST_PRICE**0.5 * prices.sum())
+    prices = prices.clip(0 if point.sample.cost.any() else LEAST_PRICE**0.5 * point.prices.sum())
     other = Point(_adapted(point, links), point.uplink, prices, point.level)
     other.pace = pace * np.sign(excess)
     return other

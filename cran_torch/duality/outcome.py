@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import brentq
 
 from .alternation import advanced, first, refined, split
 from .links import TIE, merit
 from .prices import error, optimal, proven
 from .sample import Sample
 from .search import searched
-from .uplink import LN2, Forms, Point, power_of
+from .uplink import LN2, TINY, Forms, Point, power_of
 
 _TOLERANCE = 1e-8
 # Simple steps that settle the receivers or the bits before anything is judged by them.
@@ -81,16 +82,23 @@ def _resumed(sample: Sample, other: Point) -> Point:
 
 
 def _cuts(sample: Sample) -> float:
-    """A limit on the level from each user alone on the air, and from the backhaul."""
-    gains = power_of(sample.visible(sample.candidates)).sum(1) @ sample.stations
-    rates = np.log1p((np.sqrt(gains) @ np.sqrt(sample.most)) ** 2) / LN2
-    if sample.gap:
-        return (rates / sample.slope).min()
-    links = sample.candidates
-    rates = np.minimum(rates, np.where(links, sample.backhaul, 0).max(1))
-    whole = sample.backhaul[links.any(0)].sum() / sample.slope.sum()
-    forced = sample.carried(links & (links.sum(1, keepdims=True) == 1)).min()
-    return min((rates / sample.slope).min(), whole, forced)
+    """A limit on the level from each user alone, from the backhaul, and from the antennas' count.
+
+    Σ_k SINR_k / (1 + SINR_k) is below the rank of the beams, however many antennas users have.
+    """
+    links, antennas = sample.candidates, sample.antennas(sample.candidates).any(0).sum()
+    gains = power_of(sample.visible(links)).sum(1) @ sample.stations
+    level = (np.log1p((np.sqrt(gains) @ np.sqrt(sample.most)) ** 2) / LN2 / sample.slope).min()
+    if not sample.gap:
+        widest = (np.where(links, sample.backhaul, 0).max(1) / sample.slope).min()
+        whole = sample.backhaul[links.any(0)].sum() / sample.slope.sum()
+        forced = sample.carried(links & (links.sum(1, keepdims=True) == 1)).min()
+        level = min(level, widest, whole, forced)
+
+    def excess(level: float) -> float:
+        return -np.expm1(-LN2 * level * sample.slope).sum() - antennas
+
+    return brentq(excess, 0, level, xtol=TINY) if excess(level) > 0 else level
 
 
 def multipliers(point: Point, level: float) -> tuple[NDArray, NDArray, NDArray]:

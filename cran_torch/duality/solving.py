@@ -144,11 +144,11 @@ def _per_level(problem: Problem, found: Found) -> Tensor:
 
 
 def _bound(problem: Problem, found: Found, value: Tensor, gap_db: float | None) -> Tensor | None:
-    if problem.channel.shape[-2] > 1:
-        return None
     if not isinstance(problem.goal, LeastPower):
         reached = ((found.rates > 0) | (problem.weights == 0)).all(-1)
         return (found.limit * reached).to(value).maximum(value)
+    if problem.channel.shape[-2] > 1:
+        return None
     assert problem.guarantees is not None
     costs, rate = problem.goal.costs(problem), problem.guarantees.sum(-1)
     least = (rate > 0) * costs.active.min() + (gap_db is None) * rate * costs.per_bit.min()

@@ -20,6 +20,10 @@ SLACK = 1e-8
 #: No power falls further below the largest, so that every logarithm stays finite.
 TINY = 1e-100
 _BALANCING_STEPS = 40
+# A price that is lost in rounding must not leave Σ singular.
+_JITTER = 2e-15
+# A price this far below Σ's diagonal has lost so many digits that the directions are refined.
+_FAINT = 1e-7
 
 
 def power_of(values: NDArray) -> NDArray:
@@ -67,13 +71,12 @@ class Forms:
     def solve(self, covariance: NDArray, sides: NDArray) -> NDArray:
         """Σ⁻¹ ``sides`` ``[K, m, J]`` on each user's cluster, within the nulls."""
         blocks = np.append(covariance, 0)[self.entries]
-        diagonal = np.einsum("kii->ki", blocks)
-        diagonal *= 1 + 1e-15  # A price that is lost in rounding must not leave Σ singular.
         if self.barred is not None:
-            free = self.identity - self.barred
-            scale = diagonal.real.max(1)[:, None, None]
-            blocks, sides = free @ blocks @ free + scale * self.barred, free @ sides
-        np.einsum("kii->ki", blocks)[...] += ~self.live
+            free, scale = self.identity - self.barred, abs(blocks).max((1, 2), keepdims=True)
+            blocks = free @ blocks @ free + scale * (self.barred + _JITTER * self.identity)
+            sides = free @ sides
+        diagonal = np.einsum("kii->ki", blocks)
+        diagonal += _JITTER * diagonal + ~self.live
         if len(blocks) > 1:
             found = np.linalg.solve(blocks, sides)
         else:
@@ -121,9 +124,9 @@ class Balance:
             abs(sides[:-1, 0]).max(), abs(rise), 0 if self.held else abs(sides[-1, 0])
         )
         powers = powers * np.exp(np.nan_to_num(step[:-1]))
-        self.powers = np.maximum(powers, TINY * powers.max()) / max(prices @ powers, 1)
-        self.level = level * math.exp(step[-1]) if rise > -30 else level * math.exp(-30)
-        self.level = min(self.level, sample.top)
+        self.level = min(level * math.exp(step[-1]), sample.top)
+        powers = np.maximum(powers, TINY * powers.max())
+        self.powers = powers / max(prices @ powers, self.level > sample.top * (1 - 1e-12))
 
     def holding(self, steps: NDArray, rise: float = 0) -> NDArray:
         """The steps, with the spending changed so that a level that is held moves by ``rise``."""
@@ -151,16 +154,18 @@ class Point:
     def __init__(self, forms: Forms, uplink: NDArray, prices: NDArray, level: float) -> None:
         self.forms, self.sample, self.prices = forms, forms.sample, prices
         self.multipliers, users = np.concatenate([uplink, prices]), forms.users
-        self.covariance = (forms.rows.conj().T * forms.by_row(self.multipliers)) @ forms.rows
-        np.einsum("ii->i", self.covariance)[...] += forms.cost + self.multipliers @ forms.loading
-        packed = forms.solve(self.covariance, forms.wanted[..., None])[..., 0]
-        self.packed = packed / (forms.wanted.conj() * packed).sum(1, keepdims=True)
-        self.beams = np.zeros((users, len(forms.cost)), complex)
-        self.beams[forms.places] = self.packed
-        self.arrivals, self.sent = self.beams @ forms.rows.T, power_of(self.beams)
-        heard = power_of(self.arrivals)
-        np.fill_diagonal(heard, 0)
-        self.table = forms.by_form(heard) + self.sent @ forms.loading.T
+        weights = forms.by_row(self.multipliers)
+        self.covariance = (forms.rows.conj().T * weights) @ forms.rows
+        loading = forms.cost + self.multipliers @ forms.loading
+        faint = (loading < _FAINT * self.covariance.diagonal().real).any()
+        np.einsum("ii->i", self.covariance)[...] += loading
+        self._steer(forms.solve(self.covariance, forms.wanted[..., None])[..., 0])
+        if faint:
+            slope = self.beams * loading + self.arrivals * weights @ forms.rows.conj()
+            slope = self.across(slope[forms.places][..., None])
+            self._steer(self.packed - forms.solve(self.covariance, slope)[..., 0])
+        self.sent = power_of(self.beams)
+        self.table = forms.by_form(power_of(self.arrivals)) + self.sent @ forms.loading.T
         self.usage = self.table[:, users:]
         self.noise = self.sent @ forms.cost + self.usage @ prices
         # An uplink that needs more than the price of all that the BSs can send proves failure.
@@ -169,6 +174,19 @@ class Point:
         self.step = Balance(self.sample, gains, self.noise, each, uplink, level, SLACK)
         self.sinr = uplink / self.step.interference
         self.uplink, self.level = self.step.powers, self.step.level
+
+    def _steer(self, packed: NDArray) -> None:
+        forms = self.forms
+        self.packed = packed / (forms.wanted.conj() * packed).sum(1, keepdims=True)
+        self.beams = np.zeros((forms.users, len(forms.cost)), complex)
+        self.beams[forms.places] = self.packed
+        self.arrivals = self.beams @ forms.rows.T
+        np.fill_diagonal(self.arrivals, 0)
+
+    def across(self, slopes: NDArray) -> NDArray:
+        """Slopes ``[K, m, J]`` in the directions, less the part along h_k, which only scales v_k."""
+        along = self.forms.wanted[..., None] * (self.packed.conj()[:, None] @ slopes)
+        return (slopes - along) * self.forms.live[..., None]
 
     @cached_property
     def downlink(self) -> NDArray:
