@@ -5,21 +5,27 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
-from .alternation import advanced
+from .alternation import MOST_ADDED, advanced
 from .uplink import TINY, Point, power_of
 
 # In a round, an overloaded BS sheds this share of its excess.
 _SHED = 0.4
 # A user loses several links in one round only if they give it less than this share of its gain.
 _MINOR = 0.1
-# Levels and loads that differ by less than this share are the same.
+# Exchanges end after so many rounds that fit the backhaul and gain less than this share.
+_PATIENCE, _PROGRESS = 3, 1e-3
+# A point that passes a limit this many times is not taken to meet its guarantees.
+_OVERDRAWN = 2
+#: Levels and loads that differ by less than this share are the same.
 TIE = 1e-9
 
 
 def merit(point: Point, exact: bool = False) -> tuple[float, float]:
     """The level that is delivered, and minus the cost: of the design if ``exact``, or a hope."""
     sample, forms, level = point.sample, point.forms, point.level * (not point.failed)
-    cost = point.uplink.sum() - point.prices.sum()
+    cost = point.uplink.sum() - point.prices @ point.used.clip(max=1)
+    if sample.cost.any() and point.used.max() > _OVERDRAWN:
+        level *= 0.99
     if exact:
         powers, rates = point.design
         level = (rates / sample.slope).min() * (rates >= sample.floor * (1 - 5e-7)).all()
@@ -30,6 +36,13 @@ def merit(point: Point, exact: bool = False) -> tuple[float, float]:
     sending = sample.antennas(forms.links).any(0)
     load = (forms.bits * sending) @ sample.stations if sample.gap else sample.slope @ forms.links
     return 1, -cost - sample.per_bit @ load - sample.active @ forms.links.any(0)
+
+
+def ahead(challenger: tuple[float, float], holder: tuple[float, float], margin: float) -> bool:
+    """Whether one :func:`merit` beats another by a ``margin``, which is a share."""
+    if np.isfinite(holder[1]):
+        return challenger[1] > holder[1] * (1 - margin)
+    return np.isfinite(challenger[1]) or challenger[0] > holder[0] * (1 + margin)
 
 
 def gains(point: Point) -> tuple[NDArray, NDArray]:
@@ -57,7 +70,7 @@ def reaching(point: Point, links: NDArray) -> NDArray:
 
 def fitted(point: Point, allowed: NDArray, kept: NDArray, rounds: int) -> Point:
     """The best point that exchanges of the ``allowed`` links pass. The ``kept`` links stay."""
-    sample, best, seen, ceiling = point.sample, point, set(), np.inf
+    sample, best, seen, ceiling, idle = point.sample, point, set(), np.inf, 0
     for _ in range(rounds):
         old = point.forms.links
         level = 1 if sample.cost.any() else min(point.level, ceiling)
@@ -72,8 +85,12 @@ def fitted(point: Point, allowed: NDArray, kept: NDArray, rounds: int) -> Point:
         elif not overloaded.any():
             kept = kept & (ceiling == np.inf)
         seen.add(links.tobytes())
-        point = advanced(advanced(point, links)).balanced(0.1)
+        point = advanced(point, links)
+        point = (point if sample.large else advanced(point)).balanced(0.1)
+        idle = 0 if ahead(merit(point), merit(best), _PROGRESS) else idle + (not overloaded.any())
         best = point if merit(point) >= merit(best) or merit(best)[0] == 0 else best
+        if idle == _PATIENCE:
+            break
     return best
 
 
@@ -85,6 +102,7 @@ def _exchanged(point: Point, allowed: NDArray, kept: NDArray, level: float) -> N
     worth -= sample.per_bit * rates[:, None] + sample.active * ~links.any(0)
     room = sample.backhaul * (1 + TIE) - rates @ links
     enough, lost = (1 - _SHED) * room.clip(max=0), np.zeros(len(links))
+    allowance = MOST_ADDED * point.uplink.sum()
     order = np.argsort(worth / rates[:, None], axis=None)
 
     def ranked(mask: NDArray) -> list[tuple[int, int]]:
@@ -99,9 +117,10 @@ def _exchanged(point: Point, allowed: NDArray, kept: NDArray, level: float) -> N
     spare: list[list[int]] = [[] for _ in room]
     absent = ranked(allowed & ~links & (worth > 0))
     for user, station in ranked(links & ~kept & (shares < 1)):
-        if room[station] >= enough[station] and worth[user, station] >= 0:
+        if room[station] >= enough[station] and (worth[user, station] >= 0 or allowance < 0):
             spare[station].append(user)
         elif not lost[user] or lost[user] + shares[user, station] < _MINOR:
+            allowance -= worth[user, station] + sample.per_bit[station] * rates[user]
             flip(user, station)
     for user, station in reversed(absent):
         if lost[user] > _MINOR:

@@ -67,7 +67,7 @@ def _solved(sample: Sample, feasible: Point | None = None) -> Outcome:
         point = _resumed(sample, feasible)
     elif sample.gap or not single:
         for _ in range(_WARM_UP):
-            point = advanced(point)
+            point = advanced(point.balanced(0.1) if sample.gap else point)
     point, still = refined(searched(point), _TOLERANCE, 4 * sample.effort - 6)
     return Outcome(sample, point, merit(point, exact=True)[0], limit, still and error(point) < 1e-3)
 

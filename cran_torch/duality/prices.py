@@ -26,8 +26,9 @@ def scales(point: Point) -> NDArray:
 
 def error(point: Point) -> float:
     """How far a limit is passed, or what the unused ones are priced at, as shares."""
-    prices = point.prices - LEAST_PRICE * point.prices.sum()
-    return max(point.used.max() - 1, prices.clip(0) @ abs(1 - point.used) / point.uplink.sum())
+    unused = point.prices @ abs(1 - point.used) / point.uplink.sum()
+    least = 0 if point.sample.cost.any() else 2 * LEAST_PRICE * len(point.prices)
+    return max(point.used.max() - 1, unused) - least
 
 
 def optimal(point: Point, tolerance: float) -> Point:

@@ -39,6 +39,7 @@ class Sample:
         backhaul: ``[L]``.
         gap: The quantiser's Γ, or 0 for data sharing.
         cost: ``[L]``, of a unit of radiated power. ``active`` and ``per_bit`` are the goal's.
+        top: The highest level that is wanted.
     """
 
     users: NDArray
@@ -59,15 +60,11 @@ class Sample:
     cost: NDArray
     active: NDArray
     per_bit: NDArray
+    top: float
 
     def rates(self, level: float) -> NDArray:
         """The rates ``[K]`` at a level."""
         return np.maximum(self.floor, level * self.slope)
-
-    @cached_property
-    def top(self) -> float:
-        """The highest level that is wanted."""
-        return 1 if self.cost.any() else math.inf
 
     @cached_property
     def bottom(self) -> float:
@@ -84,6 +81,11 @@ class Sample:
     def effort(self) -> int:
         """How many costly trials a search may make. Each takes longer with more users."""
         return min(_TRIED_USERS // len(self.users), 60)
+
+    @property
+    def large(self) -> bool:
+        """Whether one link means too little, and a trial takes too long, to try links singly."""
+        return self.effort <= 10
 
     def carried(self, links: NDArray) -> NDArray:
         """The highest level that each BS's backhaul carries on these links, ``[L]``."""
@@ -172,6 +174,7 @@ def sample_of(
         members=place[live[place], None] == np.flatnonzero(live),
         nulls=nulls / np.linalg.norm(nulls, axis=1, keepdims=True),
         backhaul=backhaul,
+        top=1 if costs.any() else math.inf,
         gap=0 if gap_db is None else 10 ** (gap_db / 10),
     )
     served = (slope + floor > 0) & whole.visible(whole.candidates).any((1, 2))

@@ -6,24 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .alternation import advanced, refined
-from .links import fitted, gains, merit, reaching
-from .uplink import Point
+from .links import ahead, fitted, gains, merit, reaching
+from .sample import Sample
+from .uplink import LN2, Point, power_of
 
 # The rounds of exchanges from all candidates, and after one move.
 _FIRST_ROUNDS, _LATER_ROUNDS = 30, 8
+# Steps in which bits that cost power follow a move.
+_BIT_STEPS = 6
 # Trials that choose the sleeping BSs of a large network.
 _SLEEP_TRIALS = 10
-# Moves are compared at this accuracy.
-_ROUGH = 1e-3
+# Moves are compared at this accuracy, and one that looks no more than _DOUBT behind is solved.
+_ROUGH, _DOUBT = 1e-3, 0.02
+# However narrow the backhaul, a user chooses among so many links.
+_LEAST_WIDTH = 8
 
 
 def searched(point: Point) -> Point:
     """The best clusters that are found from a point, with rough prices."""
     sample, allowed = point.sample, point.sample.candidates
-    packing = not sample.gap and bool(
-        sample.per_bit.any() or sample.carried(allowed).min() < min(2 * point.level, sample.top)
-    )
-    sleeping = sample.active.any()
+    tight = sample.carried(allowed).min() < min(point.level, sample.top)
+    packing, sleeping = not sample.gap and (tight or sample.per_bit.any()), sample.active.any()
     if not packing and not sleeping:
         return point
 
@@ -33,65 +36,86 @@ def searched(point: Point) -> Point:
     def rank(trial: Point) -> tuple[float, float]:
         return merit(trial, exact=True)
 
+    trial = point
     if packing:
-        point = max(
-            point, finished(fitted(point, allowed, allowed & False, _FIRST_ROUNDS)), key=rank
-        )
-    tried, moves = set(), _moves(point, allowed, packing)
-    for _ in range(sample.effort * (1 + sleeping) + _SLEEP_TRIALS * sleeping):
-        move = next((m for m in moves if (key := np.array(m).tobytes()) not in tried), None)
-        if move is None:
-            break
-        tried.add(key)
-        links, within, kept = move
-        links = np.where(reaching(point, links), links, within)
-        if not reaching(point, links).all():
+        trial = advanced(point, _strongest(point, point.forms.links))
+        trial = fitted(trial, _strongest(point, allowed), allowed & False, _FIRST_ROUNDS)
+    point, tried, refused = max(point, finished(trial), key=rank), set(), list[NDArray]()
+    moves, trials = (
+        _moves(point, packing),
+        sample.effort + sleeping * (sample.effort + _SLEEP_TRIALS),
+    )
+    while trials and (move := next(moves, None)):
+        links, allowed, kept = move
+        links = np.where(reaching(point, links), links, allowed)
+        # With few trials to spend, none goes to a part of a set of BSs that was too small.
+        futile = sample.large and any((allowed.any(0) <= each).all() for each in refused)
+        if futile or (key := np.array(move).tobytes()) in tried or not reaching(point, links).all():
             continue
-        trial = advanced(advanced(point, links)).balanced(0.1)
-        trial = fitted(trial, within, kept, _LATER_ROUNDS) if packing else trial
-        level, value = rank(point)
-        if merit(trial) > (level / 1.02, 0) or merit(trial) > (1, 1.02 * value):
-            trial = finished(trial)
-            if rank(trial) > (min(level * (1 + _ROUGH), sample.top), value * (1 - _ROUGH)):
-                point = trial
-                allowed = sample.candidates & (point.forms.links.any(0) | (sample.active == 0))
-                moves = _moves(point, allowed, packing)
+        tried.add(key)
+        trial, trials = advanced(point, links).balanced(0.1), trials - 1
+        for _ in range(_BIT_STEPS if sample.gap and sample.per_bit.any() else 1):
+            trial = advanced(trial).balanced(0.1)
+        trial = fitted(trial, allowed, kept, _LATER_ROUNDS) if packing else trial
+        hopeful = ahead(merit(trial), rank(point), -_DOUBT)
+        if hopeful and ahead(rank(trial := finished(trial)), rank(point), _ROUGH):
+            point, moves = trial, _moves(trial, packing)
+        else:
+            refused.append(allowed.any(0))
     return point
 
 
-def _moves(point: Point, allowed: NDArray, packing: bool) -> Iterator[tuple[NDArray, ...]]:
+def _strongest(point: Point, links: NDArray) -> NDArray:
+    """Each user's best links, twice as many as the backhaul carries. Wide clusters take long."""
+    sample, alone = point.sample, gains(point)[0] * links
+    width = max(2 * sample.backhaul.sum() / sample.rates(point.level).sum(), _LEAST_WIDTH)
+    return links & ((-alone).argsort().argsort() < width)
+
+
+def _moves(point: Point, packing: bool) -> Iterator[tuple[NDArray, ...]]:
     """Neighbours, the likeliest first: their links, those that they may use, and those to keep."""
     sample, links = point.sample, point.forms.links
-    alone, shares = gains(point)
+    awake = links.any(0) | (sample.active == 0)
     if sample.active.any() and merit(point, exact=True)[0] == 1:
-        for place, awake in enumerate(_awake(point, alone * sample.candidates)):
-            within = sample.candidates & awake
-            changed = (links & ~within).any(1, keepdims=True) | ~links.any(0) | (not packing)
-            yield np.where(changed, within, links), within, within & False
-            if packing and place > sample.effort // 3 + _SLEEP_TRIALS:
+        for place, others in enumerate(_awake(sample, awake)):
+            allowed = (
+                _strongest(point, sample.candidates & others)
+                if packing
+                else sample.candidates & others
+            )
+            changed = (links & ~allowed).any(1, keepdims=True) | ~awake | (not packing)
+            yield np.where(changed, allowed, links), allowed, allowed & False
+            if packing and place > sample.effort // 3 + 3 * _SLEEP_TRIALS:
                 break
-    if packing and sample.effort > _SLEEP_TRIALS:
-        worth = point.worth[:, None] * shares
+    if packing and not sample.large:
+        worth, allowed = point.worth[:, None] * gains(point)[1], sample.candidates & awake
         order = np.argsort(np.where(links, worth, worth.max() - worth), axis=None)
         for place in order[allowed.flat[order]]:
             link = np.arange(links.size).reshape(links.shape) == place
             yield links ^ link, allowed & ~(link & links), link & ~links
 
 
-def _awake(point: Point, alone: NDArray) -> Iterator[NDArray]:
-    """Sets of BSs to keep awake, by a model in which the gains of a user's links add up."""
-    active, awake = point.sample.active, point.forms.links.any(0) | (point.sample.active == 0)
-    needs, single = point.worth * (alone @ awake), np.eye(len(awake), dtype=bool)
+def _awake(sample: Sample, awake: NDArray) -> Iterator[NDArray]:
+    """Other sets of BSs to keep awake, ranked by their cost if there were no interference.
+
+    First several BSs of like cost sleep at once, fewer each time. Then one sleeps, wakes or both.
+    """
+    active, single = sample.active, np.eye(len(awake), dtype=bool)
+    alone = power_of(sample.channel).sum(1) @ sample.stations * sample.candidates / sample.cost
+    sinr, antennas = np.expm1(LN2 * sample.slope), sample.stations[sample.usable].sum(0)
 
     def cost(sets: NDArray) -> NDArray:
-        return (needs / (sets @ alone.T)).sum(-1) + sets @ active
+        hopeless = sets @ antennas <= (sinr / (1 + sinr)).sum()
+        return np.where(hopeless, np.inf, (sinr / (sets @ alone.T)).sum(-1) + sets @ active)
 
-    path = [awake]
-    while (costs := cost(fewer := path[-1] & ~single)).min() < cost(path[-1]) * (1 - 1e-9):
-        path.append(fewer[costs.argmin()])
-    steps = len(path) - 1
-    while (steps := steps // 2) > 1:
-        yield path[steps]
+    octaves = np.log2(active).round()
+    for octave in np.unique(octaves[active > 0])[::-1]:
+        path, like = [awake], single[octaves == octave]
+        while (costs := cost(fewer := path[-1] & ~like)).min() < cost(path[-1]) * (1 - 1e-9):
+            path.append(fewer[costs.argmin()])
+        steps = len(path)
+        while steps := steps // 2:
+            yield path[steps]
     off, on = single[awake & (active > 0)], single[~awake]
     sets = awake ^ np.vstack([off, on, (off[:, None] | on).reshape(-1, len(awake))])
     costs = cost(sets)

@@ -18,6 +18,7 @@ from ..model.problem import Problem
 from ..model.score import Design, air_rates_of, score
 from ..model.solution import Prices, Solution
 from ..support.derivatives import eager, first_order
+from .alternation import delivering
 from .outcome import decided, multipliers
 from .sample import sample_of
 
@@ -109,9 +110,9 @@ def _found(problem: Problem, index: int, candidates: np.ndarray, gap_db: float |
     (rates, prices), rising = np.zeros((2, users)), np.zeros(users, bool)
     limits = np.zeros(len(sample.sizes))
     if point is not None:
-        beams[sample.users] = point.beams * np.sqrt(point.design[0])[:, None]
-        sent = point.design[0] @ point.sent
-        noise = point.forms.distortion * sent
+        powers = delivering(point)
+        beams[sample.users] = point.beams * np.sqrt(powers)[:, None]
+        noise = point.forms.distortion * (powers @ point.sent)
         bits += (point.forms.bits * (noise > 0)) @ sample.stations
         rates[sample.users] = sample.rates(chosen.level)
         rising[sample.users] = rates[sample.users] > sample.floor

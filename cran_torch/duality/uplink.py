@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse import csr_array
 
 from .sample import Sample
 
@@ -24,6 +25,8 @@ _BALANCING_STEPS = 40
 _JITTER = 2e-15
 # A price this far below Σ's diagonal has lost so many digits that the directions are refined.
 _FAINT = 1e-7
+# Beams on less than this share of the antennas are multiplied as a sparse matrix.
+_SPARSE = 0.12
 
 
 def power_of(values: NDArray) -> NDArray:
@@ -45,6 +48,7 @@ class Forms:
         self.diagonals = base + self.by_form(power_of(self.rows).T).T
         self.distortion = sample.gap / np.expm1(LN2 * bits)
         self.loading = base + self.distortion * self.diagonals
+        self.clean = not self.loading[:users].any()
         self.cost = (sample.stations @ sample.cost) * (1 + self.distortion)
 
         mask = sample.antennas(links)
@@ -160,12 +164,13 @@ class Point:
         faint = (loading < _FAINT * self.covariance.diagonal().real).any()
         np.einsum("ii->i", self.covariance)[...] += loading
         self._steer(forms.solve(self.covariance, forms.wanted[..., None])[..., 0])
-        if faint:
+        if faint and users < 2 * len(loading):  # Many users keep Σ regular by themselves.
             slope = self.beams * loading + self.arrivals * weights @ forms.rows.conj()
             slope = self.across(slope[forms.places][..., None])
             self._steer(self.packed - forms.solve(self.covariance, slope)[..., 0])
         self.sent = power_of(self.beams)
-        self.table = forms.by_form(power_of(self.arrivals)) + self.sent @ forms.loading.T
+        self.table, start = forms.by_form(power_of(self.arrivals)), users * forms.clean
+        self.table[:, start:] += self.sent @ forms.loading[start:].T
         self.usage = self.table[:, users:]
         self.noise = self.sent @ forms.cost + self.usage @ prices
         # An uplink that needs more than the price of all that the BSs can send proves failure.
@@ -180,11 +185,15 @@ class Point:
         self.packed = packed / (forms.wanted.conj() * packed).sum(1, keepdims=True)
         self.beams = np.zeros((forms.users, len(forms.cost)), complex)
         self.beams[forms.places] = self.packed
-        self.arrivals = self.beams @ forms.rows.T
+        live, beams = forms.live, self.beams
+        if len(live) > 1 and live.sum() < _SPARSE * beams.size:
+            entries = self.packed[live], forms.columns[live], np.append(0, live.sum(1).cumsum())
+            beams = csr_array(entries, beams.shape)
+        self.arrivals = beams @ forms.rows.T
         np.fill_diagonal(self.arrivals, 0)
 
     def across(self, slopes: NDArray) -> NDArray:
-        """Slopes ``[K, m, J]`` in the directions, less the part along h_k, which only scales v_k."""
+        """Slopes ``[K, m, J]`` in the directions, less the part along h_k, which scales v_k."""
         along = self.forms.wanted[..., None] * (self.packed.conj()[:, None] @ slopes)
         return (slopes - along) * self.forms.live[..., None]
 
@@ -233,14 +242,20 @@ class Point:
     @cached_property
     def design(self) -> tuple[NDArray, NDArray]:
         """The best powers ``[K]`` for these directions within every limit, and their rates."""
-        gains, powers, level = self.table[:, : len(self.uplink)].T, self.downlink, self.level
-        residual = 0.0
+        gains = self.table[:, : len(self.uplink)].T
+        powers = self.powers(self.sample, gains, 1.0, self.downlink, self.level)[0]
+        return powers, np.log1p(powers / (gains @ powers + 1)) / LN2
+
+    def powers(
+        self, sample: Sample, gains: NDArray, noise: NDArray | float, start: NDArray, level: float
+    ) -> tuple[NDArray, float]:
+        """The downlink's balanced powers under the fullest limit, and their level."""
+        powers, residual = start, 0.0
         for _ in range(_BALANCING_STEPS):
             if residual < 1e-2:
                 fullest = self.usage[:, (powers @ self.usage).argmax()]
-            step = Balance(self.sample, gains, 1.0, fullest, powers, level)
+            step = Balance(sample, gains, noise, fullest, powers, level)
             powers, level, residual = step.powers, step.level, step.residual
             if residual < 1e-6 and (powers @ self.usage).max() < 1 + 1e-10:
                 break
-        powers = powers / max((powers @ self.usage).max(), 1)
-        return powers, np.log1p(powers / (gains @ powers + 1)) / LN2
+        return powers / max((powers @ self.usage).max(), 1), level
