@@ -1,22 +1,33 @@
 """The other use of a C-RAN's backhaul: each BS is sent its quantised signal, not users' data."""
 
-from typing import Unpack
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
+from .. import duality
+from ..clustering.simple import membership_of
 from ..iteration import precoding
 from ..iteration.part import Part
 from ..iteration.starts import filled
 from ..iteration.state import Instance
+from ..model.goal import beats, merit
+from ..model.notices import announced
 from ..model.pattern import sum_by_station
+from ..model.problem import Problem, flattened
+from ..model.score import shaped
+from ..model.solution import Solution
 from ..parts.compression import Compression
 from ..parts.momentum import Momentum
 from ..support.checks import decibels, number
-from ..support.nested import choose
+from ..support.derivatives import eager
+from ..support.nested import choose, map_tensors
 from .scheme import Options, Scheme
 
 _MOMENTUM = 0.9
+_MARGIN = 1e-5
 # Above this share of quantisation noise in the power, deep nulls are wasted, and more users pay.
 _COARSE = 0.005
 # The spare streams for each antenna that then start beside the greedy picks.
@@ -31,6 +42,9 @@ class CompressedWMMSE(Scheme):
     costs most. Power budgets hold p + q. A cluster costs no backhaul, so ``rates`` are the air
     rates. Arguments not listed are those of :class:`Scheme`. Unless ``starts`` names others, it
     starts from greedily picked users, and its default momentum is 0.9.
+
+    For :class:`MaxMin` and :class:`LeastPower` with one stream and one carrier, the design by
+    duality competes with the last iterate and brings its proofs. Only ``value`` then has gradients.
 
     Args:
         clustering: The BSs that a user's beam may use. ``None`` is all of them.
@@ -57,6 +71,29 @@ class CompressedWMMSE(Scheme):
             **options,
         )
         self.gap_db = decibels("gap_db", number("gap_db", gap_db, 0))
+
+    @eager
+    @announced
+    def forward(
+        self, problem: Problem, start: Any = None, progress: Callable[[], Any] | None = None
+    ) -> Solution:
+        """Solve ``problem``. The arguments are those of :meth:`Scheme.forward`."""
+        own = super().forward(problem, start, progress)
+        # Duality would not honour what these settings ask of a design.
+        if self.parts or self.min_rate or self.link_threshold_db is not None:
+            return own
+        if not duality.supports(problem):
+            return own
+        flat, membership = flattened(problem), membership_of(self.clustering, problem)
+        exact = duality.solve(flat, membership.reshape(flat.strength_db.shape), self.gap_db)
+        exact = shaped(exact, problem.batch_shape)
+        # The guarantees' tolerance must not decide against the design that has prices.
+        favoured = exact.value * (1 + _MARGIN * problem.goal.sign)
+        wins = beats(merit(problem, own.rates, own.value), merit(problem, exact.rates, favoured))
+        rival = replace(map_tensors(Tensor.detach, own), value=own.value)
+        best = choose(wins, rival, exact) if wins.any() else exact
+        kept = {"iterations": own.iterations, "history": own.history, "bound": exact.bound}
+        return replace(best, impossible=exact.impossible & ~best.feasible, **kept)
 
     def _parts(self) -> list[Part]:
         parts: list[Part] = [Compression(self.gap_db)]
