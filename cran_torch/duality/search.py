@@ -22,8 +22,8 @@ _ROUGH, _DOUBT = 1e-3, 0.02
 _LEAST_WIDTH = 8
 
 
-def searched(point: Point) -> Point:
-    """The best clusters that are found from a point, with rough prices."""
+def searched(point: Point, limit: float) -> Point:
+    """The best clusters that are found from a point. No level can pass ``limit``."""
     sample, allowed = point.sample, point.sample.candidates
     tight = sample.carried(allowed).min() < min(point.level, sample.top)
     packing, sleeping = not sample.gap and (tight or sample.per_bit.any()), sample.active.any()
@@ -45,7 +45,7 @@ def searched(point: Point) -> Point:
         _moves(point, packing),
         sample.effort + sleeping * (sample.effort + _SLEEP_TRIALS),
     )
-    while trials and (move := next(moves, None)):
+    while trials and rank(point)[0] < limit * (1 - _ROUGH) and (move := next(moves, None)):
         links, allowed, kept = move
         links = np.where(reaching(point, links), links, allowed)
         # With few trials to spend, none goes to a part of a set of BSs that was too small.

@@ -1,0 +1,1 @@
+"""Max-min and least power against cone programs and exhaustive searches."""
