@@ -75,7 +75,8 @@ def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Te
     )
     base = pad(design.bits, (users + stations, most.shape[1] - users - 2 * stations))
     resource = Resource(rates.at, rates.slopes, design.shares, used * top[..., None], base, most)
-    x, _, slopes = allocate(problem, resource, (1 / positive(top)).clamp(_LEAST_START, 0.5), gap)
+    start = (1 / positive(top)).clamp(_LEAST_START, 0.5)
+    x, _, slopes = allocate(problem, resource, start, gap, rest=False)
 
     with torch.no_grad():
         gained = x.unflatten(-1, (users, streams)) * _own(rates.slopes(x)[0], streams)

@@ -22,6 +22,8 @@ _SQUARINGS = 20
 _LEAST_LOADING = 1e-13
 # The greedy search scores every prefix up to this length, and past it one in each 5%.
 _EVERY_PREFIX = 64
+# The weight of a stream that must come first.
+_FIRST = 1e30
 # Spare streams start at this amplitude, and may take over.
 _SPARE_AMPLITUDE = 0.4
 # Their amplitude in the matrix that RZF inverts: nobody nulls them yet.
@@ -89,6 +91,7 @@ def greedy(instance: Instance, distortion: Tensor | None = None) -> Tensor:
         served = mask[samples, order] & usable[..., None]
         ordered = rows[samples, order] * usable[..., None]
         length = _best_prefix(instance, ordered, served, order, distortion)
+        length = length.maximum((_needed(instance)[samples, order] & usable).sum(-1))
     order = order[:, : int(length.max())]
     places = torch.arange(order.shape[1], device=order.device)
     served = served[:, : order.shape[1]] & (places < length[:, None])[..., None]
@@ -163,9 +166,11 @@ def loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
 def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The streams in turn by α log(1 + the gain left outside the span of those before).
 
+    Each needed user's first stream comes before the rest.
     Both results are ``[B, J]``. The second is false once no stream has any gain left.
     """
     weights = instance.weights.repeat_interleave(instance.streams, 1)
+    weights = torch.where(_needed(instance), _FIRST, weights)
     samples = torch.arange(len(rows), device=rows.device)
     # The rows stay as they are: new ones at each turn would leave gigabytes of heap in pieces.
     left, basis = energy(rows), torch.zeros_like(rows[:, : min(rows.shape[1:])])
@@ -180,6 +185,12 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
         basis[:, turn] = unit[:, 0] * positive(energy(unit)).rsqrt()
         left = left - energy(rows @ basis[:, turn, None].mH)
     return torch.stack(order, 1), torch.stack(usable, 1)
+
+
+def _needed(instance: Instance) -> Tensor:
+    """The first stream of each needed user, ``[B, K S]``."""
+    needed = instance.weights < 0 if instance.needed is None else instance.needed
+    return torch.nn.functional.pad(needed[..., None], (0, instance.streams - 1)).flatten(1)
 
 
 def _best_prefix(

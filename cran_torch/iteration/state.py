@@ -209,6 +209,8 @@ class State:
         shares: ``[B, K, C]``, the part of its user's rate that a link's backhaul carries.
         prices: ``[B, L]``, what a bit/s/Hz of backhaul is worth in the unit of ``weights``, if
             the scheme knows.
+        bit_prices: ``[B, L]``, the part of that which the goal itself charges.
+        targets: ``[B, K]``, the rate that a user is held at when it changes cluster, or 0.
         parts: The scheme's parts.
         own: Each part's own state.
     """
@@ -228,6 +230,8 @@ class State:
     weights: Tensor = field(kw_only=True)
     shares: Tensor = field(kw_only=True)
     prices: Tensor | None = field(kw_only=True)
+    bit_prices: Tensor = field(kw_only=True)
+    targets: Tensor = field(kw_only=True)
     parts: tuple[Part, ...] = field(kw_only=True)
     own: tuple[Any, ...] = field(kw_only=True)
 
@@ -245,6 +249,8 @@ class State:
             weights=instance.weights,
             shares=instance.membership,
             prices=None if instance.backhaul.isfinite().any() else torch.zeros_like(power),
+            bit_prices=torch.zeros_like(power),
+            targets=torch.zeros_like(instance.weights),
             parts=parts,
             own=tuple(part.init(instance) for part in parts),
         )

@@ -49,25 +49,30 @@ class Resource:
 
 
 def allocate(
-    problem: "Problem", resource: Resource, start: Tensor, gap: float = GAP
+    problem: "Problem", resource: Resource, start: Tensor, gap: float = GAP, rest: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best x near ``start``, the least rates ``[G, K]`` that it must give, and their slopes.
 
     The slopes ``[G, K]`` are what a unit of each rate is worth, with its guarantee's multiplier.
-    A user to whom x can give no rate counts for nothing.
+    A user to whom x can give no rate counts for nothing. Where guarantees are not met, the goal
+    gets what their largest share leaves only with ``rest``.
     """
-    stages = _Stages(problem, resource, start)
+    stages = _Stages(problem, resource, start, gap)
     floors = torch.zeros_like(stages.alive, dtype=torch.float64)
+    enough = torch.full_like(floors[:, :1], torch.inf)
+    first, pulls = stages.logits, 0 * stages.base
     if problem.guarantees is not None and (wanted := problem.guarantees * stages.alive).any():
-        share, slopes = stages.raise_level(floors, wanted.double(), gap, enough=0.0)
-        floors = wanted * torch.where(share > 1, 1, share * (1 - _ROOM))
+        share, pulls = stages.raise_level(floors, wanted.double(), torch.zeros_like(enough))
+        floors, first = wanted * torch.where(share > 1, 1, share * (1 - _ROOM)), stages.logits
+        enough = torch.where((share > 1) | rest, enough, -enough)
     levels = problem.goal.levels(problem)
     if levels is None:
-        slopes = stages.serve_goal(floors, gap)
+        slopes = stages.serve_goal(floors, enough)
     else:
-        level, slopes = stages.raise_level(floors, levels.double() * stages.alive, gap)
+        level, slopes = stages.raise_level(floors, levels.double() * stages.alive, enough)
         floors, slopes = floors.maximum(level * levels * stages.alive), slopes * level.detach()
-    return stages.logits.sigmoid(), floors, slopes[:, : floors.shape[1]]
+    logits = torch.where(enough[..., None] > 0, stages.logits, first)
+    return logits.sigmoid(), floors, torch.where(enough > 0, slopes, pulls)[:, : floors.shape[1]]
 
 
 def worth(problem: "Problem", figures: Tensor) -> Tensor:
@@ -80,8 +85,8 @@ def worth(problem: "Problem", figures: Tensor) -> Tensor:
 class _Stages:
     """Programs that each go on from the last one's x. The level is the last x and the last u."""
 
-    def __init__(self, problem: "Problem", resource: Resource, start: Tensor) -> None:
-        self.problem, self.resource = problem, resource
+    def __init__(self, problem: "Problem", resource: Resource, start: Tensor, gap: float) -> None:
+        self.problem, self.resource, self.gap = problem, resource, gap
         users, stations = resource.shares.shape[2:]
         rest = resource.base.shape[1] + 1 - users - 2 * stations
         eye = torch.eye(users, device=start.device).expand(*start.shape[:2], -1, -1)
@@ -90,10 +95,16 @@ class _Stages:
         with torch.no_grad():
             for _ in range(200):
                 figures = self.figures(pad(start, (0, 1)))[:, :-1]
-                over = (figures - resource.base > 0.95 * (resource.limits - resource.base)).any(-1)
+                room = torch.where(
+                    resource.limits > resource.base, resource.limits - resource.base, torch.inf
+                )
+                over = (figures - resource.base > 0.95 * room).any(-1)
                 if not over.any():
                     break
                 start = torch.where(over[:, None, None], start / 1.5, start)
+        self.limited = (
+            resource.limits.isfinite() & (resource.limits > 0) & (figures > resource.base)
+        )
         self.alive, self.logits = figures[:, :users] > 0, start.logit()
 
     def figures(self, x: Tensor) -> Tensor:
@@ -108,9 +119,7 @@ class _Stages:
 
         return self.by_rate.mT @ pad(slopes, (0, 1)) + self.usage.mT, weighted
 
-    def raise_level(
-        self, floors: Tensor, levels: Tensor, gap: float, enough: float = torch.inf
-    ) -> tuple[Tensor, Tensor]:
+    def raise_level(self, floors: Tensor, levels: Tensor, enough: Tensor) -> tuple[Tensor, Tensor]:
         """The largest t ``[G, 1]`` with rates of at least t ``levels``, and log t's slopes."""
         # A sample with no such user is done at once.
         counted = (levels > 0).any(-1)
@@ -120,29 +129,26 @@ class _Stages:
         unit = torch.where(counted, least / 1.3, 2) / rates.new_tensor(_LEVEL).sigmoid()
         self.usage = self.usage.clone()
         self.usage[:, :, -1, -1] = unit[:, None]
-        level, slopes = self.solve(
-            lambda u: counted * u[..., -1].log(), floors, levels, gap, enough
-        )
+        level, slopes = self.solve(lambda u: counted * u[..., -1].log(), floors, levels, enough)
         return unit[:, None] * level, slopes
 
-    def serve_goal(self, floors: Tensor, gap: float) -> Tensor:
+    def serve_goal(self, floors: Tensor, enough: Tensor) -> Tensor:
         problem = copy.copy(self.problem)
         problem.weights = problem.weights * self.alive
-        return self.solve(lambda u: worth(problem, u), floors, 0 * floors, gap, torch.inf)[1]
+        return self.solve(lambda u: worth(problem, u), floors, 0 * floors, enough)[1]
 
     def solve(
-        self, objective: Function, floors: Tensor, levels: Tensor, gap: float, enough: float
+        self, objective: Function, floors: Tensor, levels: Tensor, enough: Tensor
     ) -> tuple[Tensor, Tensor]:
-        limits, base = self.resource.limits, self.resource.base
-        eye = torch.eye(self.base.shape[1], dtype=base.dtype, device=base.device)
+        limits, base = self.resource.limits, self.base
+        eye = torch.eye(base.shape[1], dtype=base.dtype, device=base.device)
         rates = eye[:, : floors.shape[1]]
         signs = torch.cat([eye[:, :-1], -rates, eye[:, -1:] - rates], 1)
-        bounded = limits.isfinite() & (limits > base)
-        present = torch.cat([bounded, floors > 0, levels > 0], 1)
+        present = torch.cat([self.limited, floors > 0, levels > 0], 1)
         sizes = torch.cat([limits, 1 / positive(floors), 1 / positive(levels)], 1)
         bounds = torch.where(present, torch.where(present, sizes, 1).log(), torch.inf)
         kept = present.any(0)
         program = Program(self.figures, self.slopes, objective, signs[:, kept], bounds[:, kept])
-        logits, slopes = maximise(program, pad(self.logits, (0, 1), value=_LEVEL), gap, enough)
+        logits, slopes = maximise(program, pad(self.logits, (0, 1), value=_LEVEL), self.gap, enough)
         self.logits = logits[..., :-1]
         return logits[..., -1:].sigmoid().mean(1), slopes

@@ -5,6 +5,7 @@ the constraints see only the figures u ``[G, U]``, which are means over F. Every
 feasible, so the constraints hold even where the method stops early.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -23,7 +24,8 @@ GAP = 1e-8
 _FIRST_GAP = 0.3
 # Gradients are taken at this point of the path. Further on, rounding spoils the Newton matrix.
 _SMOOTH_GAP = 3e-7
-_ITERATIONS = 100
+# The most steps at one gap. The first gets three times as many.
+_PATIENCE = 10
 # The weight of the barrier on 0 < x < 1. A heavier one would undo the start's schedule.
 _BOX = 0.01
 _LONGEST_STEP = 3.0
@@ -72,12 +74,11 @@ def curvatures(function: Function, figures: Tensor) -> Tensor:
     return gradient(diagonal, copies).movedim(0, 1)
 
 
-def maximise(
-    program: Program, logits: Tensor, gap: float = GAP, enough: float = torch.inf
-) -> tuple[Tensor, Tensor]:
+def maximise(program: Program, logits: Tensor, gap: float, enough: Tensor) -> tuple[Tensor, Tensor]:
     """The logits of a local optimum from strictly feasible ones, and the Lagrangian's slopes in u.
 
-    A sample stops early once its objective passes ``enough``. The logits have implicit gradients.
+    A sample stops early once its objective passes ``enough`` ``[G, 1]``. The logits have implicit
+    gradients.
     """
     search = _Search(program, logits.detach())
     search.run(max(gap, _SMOOTH_GAP), enough)
@@ -103,19 +104,19 @@ class _Search:
         self.damping = torch.zeros_like(self.gap)
 
     @torch.no_grad()
-    def run(self, least: float, enough: float) -> None:
-        running = torch.ones_like(self.gap, dtype=torch.bool)
-        for self.count in range(_ITERATIONS):
+    def run(self, least: float, enough: Tensor) -> None:
+        running = self.program.objective(self.figures)[:, None] < enough
+        patience = torch.where(self.gap == _FIRST_GAP, 3 * _PATIENCE, _PATIENCE)
+        for self.count in itertools.count():
             self.linearise()
-            centred = self.newton()[1] < self.gap / 10
-            running &= ~(centred & (self.gap < 2 * least) & (self.damping == 0))
-            running &= (self.program.objective(self.figures) < enough)[:, None]
+            last = self.gap < 2 * least
+            centred = (self.newton()[1] < self.gap / 10) & ~(last & (self.damping > 0))
+            onward = running & (centred | (patience <= 0))
+            running &= ~(onward & last) & (self.program.objective(self.figures)[:, None] < enough)
             if not running.any():
-                break
-            self.gap = torch.where(centred & running, (self.gap / 10).clamp(min=least), self.gap)
-            stuck = running & ~self.advance(running)
-            running &= ~(stuck & (self.gap < 2 * least))
-            self.gap = torch.where(stuck, (self.gap / 10).clamp(min=least), self.gap)
+                return
+            self.gap = torch.where(onward & running, (self.gap / 10).clamp(min=least), self.gap)
+            patience = torch.where(onward, _PATIENCE, patience - 1) * self.advance(running)
 
     def linearise(self) -> None:
         """Take the derivatives, and factor the Newton matrix with the least damping that works."""

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..iteration.part import Part
 from ..iteration.state import LEAST_LIMIT, Instance, State
-from ..iteration.step import Step
-from ..model.pattern import antenna_owners, positive, squared, sum_by_station
+from ..iteration.step import Step, power_slope
+from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
 from ..model.rates import noise_floor
 from ..model.score import Design
 from ..qcqp import Qcqp
@@ -64,7 +64,23 @@ class Compression(Part):
     def follow(self, state: State, own: Quantisers, step: Step) -> tuple[State, Quantisers]:
         assert step.qcqp.diagonal is not None
         harm = _heard(step.qcqp) + step.qcqp.diagonal
-        return state, self._quantisers(self.split(state, replace(own, harm=harm), step), harm)
+        bits = self.split(state, replace(own, harm=harm), step)
+        if state.bit_prices.any():
+            bits = bits.minimum(self._worth_buying(state, replace(own, harm=harm), step))
+        return state, self._quantisers(bits, harm)
+
+    def _worth_buying(self, state: State, own: Quantisers, step: Step) -> Tensor:
+        """The bits at which one more saves just its price, approached from above by steps."""
+        instance, owners = (
+            state.instance,
+            antenna_owners(state.instance.pattern.antennas, own.bits.device),
+        )
+        used = positive(instance.pattern.shared(energy(state.beams)))
+        power = (power_slope(state, step, step.qcqp.quadratic()) / used).clamp(min=0)[:, owners]
+        cost = state.antenna_power() / (1 + own.distortion) * (own.harm + power) * self.gap
+        price = state.bit_prices[:, owners]
+        half = (cost / (4 * positive(price)) + LEAST_LIMIT).sqrt().asinh()
+        return torch.where(price > 0, (2 / math.log(2) * half).maximum(0.7 * own.bits), torch.inf)
 
     def split(self, state: State, own: Quantisers, step: Step) -> Tensor:
         """One Newton step, in log b, towards the bits that minimise Σ_m κ_m p_m (A_mm + λ).

@@ -55,7 +55,7 @@ class Pricing(Part):
             links = state.links & links.any(-1, keepdim=True)
         return state.replace(links=links, prices=own.charged), own
 
-    def weigh(self, state: State, own: Market) -> Tensor:
+    def weigh(self, state: State, own: Market | None) -> Tensor:
         return net_share(_cluster_prices(state, self.charged(state)))
 
     def update(self, state: State, own: Market) -> tuple[State, Market]:
@@ -63,8 +63,8 @@ class Pricing(Part):
         before = state.replace(iteration=state.iteration - 1)
         overload, scale = _correction(state, self.charged(before), own.scale)
         step, growth = (10 ** (scheduled(x, before) / 10) * scale * overload for x in self.gains_db)
-        prices = (state.prices + growth).clamp(min=0)
-        charged = (prices + step).clamp(min=0)
+        prices = (state.prices + growth).clamp(min=state.bit_prices)
+        charged = (prices + step).clamp(min=state.bit_prices)
         mean = own.mean.lerp(charged.detach(), 1 / max(1, state.iteration - self.resume_at // 2))
         return state.replace(prices=prices), replace(own, charged=charged, scale=scale, mean=mean)
 

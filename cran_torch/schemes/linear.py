@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from ..clustering.simple import checked_clustering
+from ..goals.powers import needs_powers, with_best_powers
 from ..iteration import precoding
+from ..iteration.directions import local_channel
+from ..iteration.serving import shared_out
 from ..iteration.span import candidates_of, in_span
 from ..iteration.state import Instance
+from ..model.fitting import fitting
 from ..model.notices import announced
+from ..model.pattern import squared
 from ..model.problem import Problem
-from ..model.score import evaluate
+from ..model.score import design_of, evaluate, score, shaped
 from ..model.solution import Solution
 from ..support.derivatives import eager
 
@@ -21,6 +27,7 @@ class Precoder(nn.Module):
 
     A user listens along the top singular vector of its channel on its cluster, or along one for
     each stream. All get equal power, and one common factor brings the fullest BS to its budget.
+    With guarantees or another goal than the sum rate, each stream's power is set for them.
 
     Args:
         clustering: The BSs that serve each user. ``None`` is all of them.
@@ -43,12 +50,14 @@ class Precoder(nn.Module):
         clusters = candidates_of(self, problem) >= 0.5
         # A BS that its user cannot hear still helps to null the others.
         instance = Instance.of(problem, clusters, needs_backhaul=False, needs_gain=False)
-        beams = instance.beamformers(type(self)._rule(instance))
-        return evaluate(
-            problem,
-            beams.reshape(*problem.batch_shape, *problem.beam_shape),
-            scale=bool(problem.constraints),
-        )
+        beams = instance.beamformers(shared_out(instance, type(self)._rule(instance)))
+        beams = beams.reshape(*problem.batch_shape, *problem.beam_shape)
+        if not needs_powers(problem):
+            return evaluate(problem, beams, scale=bool(problem.constraints))
+        flat, batch = instance.problem, problem.batch_shape
+        design = design_of(problem, beams, batch)
+        fitting(flat, design.beams, design.noise, batch, torch.finfo(beams.dtype).eps, scale=True)
+        return shaped(score(flat, with_best_powers(flat, design)), batch)
 
 
 class MRT(Precoder):
@@ -76,7 +85,18 @@ class GreedyZF(Precoder):
     """Zero forcing for users that are picked one at a time.
 
     The next is the one with the most channel left outside the span of those before it, by
-    α log(1 + that gain). The prefix with the highest weighted rate is served.
+    α log(1 + that gain). The prefix with the highest weighted rate is served. Users that the goal
+    needs come first, and are all served.
     """
 
-    _rule = precoding.greedy
+    @staticmethod
+    def _rule(instance: Instance) -> Tensor:
+        beams, pattern = precoding.greedy(instance), instance.pattern
+        sent = pattern.mean(beams.flatten(2).any(-1).double()) > 0
+        heard = squared(local_channel(instance, pattern.candidates)).any((-2, -1))
+        if instance.needed is not None and (instance.needed & heard & ~sent).any():
+            raise ValueError(
+                "GreedyZF: the goal or the guarantees need more users than zero forcing can serve "
+                "at once; use RZF or Auto"
+            )
+        return beams

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..clustering import Strongest
+from ..goals.powers import needs_powers
 from ..iteration.part import Part
 from ..iteration.precoding import stream_rows
 from ..iteration.schedules import schedule
@@ -95,8 +96,10 @@ class PricedWMMSE(Scheme):
 
         There a BS carries one or two users, so its load jumps with every move and no price settles.
         """
-        yield from rivals.precoders(state)
         instance = state.instance
+        if needs_powers(instance.problem):  # They would each need the step on the powers.
+            return
+        yield from rivals.precoders(state)
         sparse = (instance.crowding() <= SPARSE) & rivals.clusters_matter(instance)
         if sparse.any():
             scheme = DynamicWMMSE(solver=self.solver)

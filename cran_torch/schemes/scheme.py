@@ -9,13 +9,22 @@ from torch import Tensor, nn
 
 from .. import qcqp
 from ..clustering.simple import checked_clustering
+from ..goals.powers import needs_powers
 from ..iteration import pruning
 from ..iteration.driver import run
 from ..iteration.finishing import solution_at
 from ..iteration.part import Part
 from ..iteration.schedules import schedule
+from ..iteration.serving import serving, shared_out
 from ..iteration.span import candidates_of, in_span
-from ..iteration.starts import StartName, every_start, first_beams, matched_start, start_names
+from ..iteration.starts import (
+    Named,
+    StartName,
+    every_start,
+    first_beams,
+    matched_start,
+    start_names,
+)
 from ..iteration.state import Instance, State
 from ..iteration.step import advanced, measured, mended, mmse, solved, stated
 from ..model.convex import Convex
@@ -23,9 +32,12 @@ from ..model.notices import announced, warn_of_min_rate
 from ..model.problem import Problem, check_problem
 from ..model.score import better
 from ..model.solution import Solution
+from ..parts.best import Best
 from ..parts.constraints import Constraints
 from ..parts.error import ChannelError
+from ..parts.goal import Aiming
 from ..parts.momentum import Momentum
+from ..parts.prices import Pricing
 from ..qcqp import Qcqp, Solver
 from ..qcqp.limits import Backhaul, Power
 from ..support.checks import brief, decibels, number, require, whole_number
@@ -165,7 +177,9 @@ class Scheme(nn.Module):
         instance = replace(instance, solver=solver, whole_beam=self.whole_beam)
         qcqp.check(solver, self._outline(instance))
         state = State.blank(instance, self._all_parts(instance))
-        return self._begun(state, first_beams(state, problem, start, self._start))
+        fresh = isinstance(start, Named | None)
+        beams = serving(instance, first_beams(state, problem, start, self._start), fresh)
+        return self._begun(state, shared_out(instance, beams) if fresh else beams)
 
     def step(self, state: State) -> State:
         """One iteration: the five steps of the paper's Algorithms 1 and 2, then its pruning."""
@@ -226,13 +240,22 @@ class Scheme(nn.Module):
 
     def _all_parts(self, instance: Instance) -> tuple[Part, ...]:
         """Those, with the parts that the options and the problem ask for."""
-        parts = self._parts()
+        parts, problem = self._parts(), instance.problem
+        if needs_powers(problem):
+            # A scheme's own momentum would make the goal's weights overshoot. Where rates have
+            # targets, iterates cannot be ranked before their powers are set.
+            ranked = problem.guarantees is None and problem.goal.levels(problem) is None
+            parts = [x for x in parts if not isinstance(x, Momentum if ranked else Momentum | Best)]
         if self.momentum is not None:
             parts.append(Momentum(self.momentum))
         if instance.problem.constraints:
             parts.append(Constraints())
         if instance.error is not None:
             parts.append(ChannelError(self.expectant))
+        if needs_powers(problem):
+            pricing = next((part for part in parts if isinstance(part, Pricing)), None)
+            unlinks = self.backhaul_aware and not self.whole_beam
+            parts.append(Aiming(self.iterations, pricing, unlinks))
         return (*parts, *(self.parts or ()))  # type: ignore[arg-type]
 
     def _begun(self, blank: State, beams: Tensor) -> State:

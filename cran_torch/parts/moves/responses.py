@@ -30,6 +30,7 @@ POWER_FLOOR = 0.1
 # onto one cheap BS drown the rest, and the schedule collapses.
 POWER_STEP = 0.3
 _LEAST_GAIN = 1e-100
+_MOST_WEIGHT = 1e6
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class _Outlook:
     loading: Tensor  # [U, C], Λ with the links' penalty
     prices: Tensor  # [U, C]
     ceilings: Tensor  # [U, C], the backhaul limit in nats: no user can deliver more
+    held: Tensor  # [U], whether the user has a target rate, which is then its ceiling
     budgets: Tensor  # [U, C], the most power that the move may put on the link
 
 
@@ -63,8 +65,13 @@ def respond(state: State, prices: Tensor, users: Tensor) -> State:
     if not len(movers):
         return state
     outlook, links = map_tensors(lambda values: values[movers], outlook), links[movers]
-    beams, worthwhile = _best_beams(outlook, quadratic, links)
+    beams, worthwhile, level = _best_beams(outlook, quadratic, links)
     place, beams = (outlook.samples[worthwhile], outlook.users[worthwhile]), beams[worthwhile]
+    if outlook.held.any():
+        # The weight at which the user would choose its target.
+        gross = (outlook.weights * (level + (outlook.prices * links).sum(-1)))[worthwhile]
+        gross = torch.where(outlook.held[worthwhile], gross, state.weights[place])
+        state = state.replace(weights=state.weights.index_put(place, gross))
     return state.replace(
         beams=state.beams.index_put(place, beams),
         links=state.links.index_put(place, links[worthwhile]),
@@ -109,7 +116,11 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
     slope = power_slope(state, step, quadratic)
 
     stations = (place[0][:, None], pattern.stations[place])
-    weights, budgets = positive(state.weights[place]), instance.power[stations]
+    # A user with a target looks for the cheapest cluster that gives it. At twice its weight, any
+    # cluster that is nearly as cheap reaches that ceiling.
+    held = state.targets[place] > 0
+    weights, budgets = positive(state.weights[place]) * (1 + held), instance.power[stations]
+    ceilings = math.log(2) / (instance.backhaul_cost[place] / pattern.group).clamp(min=1e-2)
     snr = ((squared(whitened).sum(-1) * real).sum(-1) * budgets).sum(-1, keepdim=True)
     loading = (slope[stations] / weights[:, None]).maximum(POWER_FLOOR * snr / (1 + snr)) / budgets
     own_weight = stream_weights[place] / weights[:, None]
@@ -123,8 +134,9 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
         channels=whitened,
         own=own.unflatten(-1, real.shape[1:]),
         loading=loading + penalty[place] / weights[:, None],
-        prices=prices[place],
-        ceilings=math.log(2) / (instance.backhaul_cost[place] / pattern.group).clamp(min=1e-2),
+        prices=prices[place] / (1 + held[:, None]),
+        ceilings=torch.where(held[:, None], math.log(2) * state.targets[place][:, None], ceilings),
+        held=held,
         budgets=(POWER_STEP * budgets + state.link_power[place]).minimum(budgets),
     )
     return outlook, torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
@@ -150,8 +162,8 @@ def _best_clusters(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> Tenso
     return torch.from_numpy(chosen).to(links.device)
 
 
-def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
-    """Each user's best beam on ``links``, and whether it is worth more than silence."""
+def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Tensor, ...]:
+    """Each user's best beam on ``links``, whether it is worth more than silence, and its ν."""
     count, places, width = outlook.columns.shape
     real = ((outlook.columns < quadratic.shape[-1] - 1) & links[..., None]).flatten(1)
     inside, entries = real.sort(descending=True, stable=True)
@@ -172,18 +184,19 @@ def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Te
     receivers = singular_vectors(gram[None], streams)[0].mT
     gains = (receivers.conj() * (gram @ receivers)).real.sum(1)
     ceiling = torch.where(links, outlook.ceilings, torch.inf).amin(-1)
-    sinr = _water_filling(gains, net_share((outlook.prices * links).sum(-1)), ceiling)
+    weight = net_share((outlook.prices * links).sum(-1)).masked_fill(outlook.held, _MOST_WEIGHT)
+    sinr, level = _water_filling(gains, weight, ceiling)
     amplitude = positive(sinr).sqrt() * (sinr > 0) / positive(gains)
     beams = quadratic.new_zeros(count, places * width, streams)
     beams = beams.index_put((rows, entries), steered @ receivers * amplitude[:, None])
     beams = beams.unflatten(1, (places, width)).mT.flatten(2)
     fullness = (squared(beams).sum(-1) / outlook.budgets).amax(-1)
-    return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr[:, 0] > 0
+    return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr[:, 0] > 0, level
 
 
-def _water_filling(gains: Tensor, weight: Tensor, ceiling: Tensor) -> Tensor:
-    """The SINRs ν g − 1 for falling ``gains`` ``[U, S]``, with ν lowered to fit the ``ceiling``."""
+def _water_filling(gains: Tensor, weight: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
+    """The SINRs ν g − 1 for falling ``gains`` ``[U, S]``, and ν, lowered to fit the ``ceiling``."""
     logs = gains.clamp(min=_LEAST_GAIN).log()
     counts = torch.arange(1, logs.shape[-1] + 1, device=logs.device)
     level = ((ceiling[:, None] - logs.cumsum(-1)) / counts).amin(-1).minimum(weight.log())
-    return (level[:, None] + logs).expm1()
+    return (level[:, None] + logs).expm1(), level.exp()

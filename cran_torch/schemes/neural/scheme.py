@@ -6,6 +6,7 @@ from typing import Unpack
 from torch import Tensor, nn
 
 from ...clustering.ranking import is_learning
+from ...goals.powers import needs_powers
 from ...iteration.part import Part
 from ...iteration.precoding import stream_rows
 from ...iteration.pruning import NEGLIGIBLE_RATE
@@ -81,6 +82,15 @@ class NeuralWMMSE(Scheme):
                 f"{name}: NeuralWMMSE sets its own momentum, links and users, and would lose "
                 "rate; leave it out, or use PricedWMMSE"
             )
+
+    def _all_parts(self, instance: Instance) -> tuple[Part, ...]:
+        if needs_powers(problem := instance.problem):
+            named = "guarantees" if problem.goal.linear else type(problem.goal).__name__
+            raise ValueError(
+                "NeuralWMMSE: its network serves the weighted sum rate alone, and the problem "
+                f"has {named}; use Auto or PricedWMMSE"
+            )
+        return super()._all_parts(instance)
 
     def _parts(self) -> list[Part]:
         gates = Gates(self.network, self.iterations, is_learning(self.network))

@@ -1,0 +1,1 @@
+"""The goals that duality does not cover, against a general solver, and their times."""
