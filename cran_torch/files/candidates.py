@@ -24,8 +24,8 @@ _PARTS = {
 _NAMES = {
     r"^H|^h(?![aeiouy])|^h(at|est|all)|(?i:chan|csi|cfr|^ch(_|$)|_h(_|$))": 3.0,
     r"(?i)^g([_0-9]|hat|$)|gain|beta|fading|loss": 1.5,
-    r"(?i)precod|beam|weight|rate|noise|pilot|symbol|signal|theta|phase|angle|pos|loc|dist|cov|corr"
-    r"|snr|err|steer|codebook|^[fnpruvwyz]([_0-9]|$)": -2.5,
+    r"(?i)precod|beam|weight|rate|(?<!over)noise|pilot|symbol|signal|theta|phase|angle|pos|loc|dist"
+    r"|cov|corr|snr|err|steer|codebook|^[fnpruvwyz]([_0-9]|$)": -2.5,
 }
 _ESTIMATED = "(?i)hat|(?<![tb])est|mmse|noisy|imperfect"
 _MOST_PROBED = 12

@@ -23,7 +23,7 @@ from .fitting import Layouts
 from .saving import Case, make, roles
 
 # The files that are scored begin here, far past those that are fitted.
-FIRST_SCORED = 1_000_000
+FIRST_SCORED = 2_000_000
 
 
 def main(words: Sequence[str] | None = None) -> int:
