@@ -55,12 +55,10 @@ def test_a_drop_s_slots_are_whole_bands(tmp_path):
     assert len({RecordedDrop(each).digest() for each in both}) == 2
 
 
-def test_the_command_solves_the_band_as_one_problem(tmp_path):
+def test_the_command_fills_the_subcarriers_with_water(tmp_path):
     floors = np.array([0.8, 1, 1.2])
     np.savetxt(path := tmp_path / "h.txt", floors**-0.5)
-    flags = ["--axes", "subcarrier tx", "--wideband", "--scheme", "MRT", "--power", "2"]
+    flags = ["--axes", "subcarrier tx", "--wideband", "--scheme", "WMMSE", "--power", str(1 / 3)]
     assert main(["solve", "--channels", str(path), *flags, "--out", str(tmp_path / "o")]) == 0
     with np.load(tmp_path / "o" / "solution.npz") as solution:
-        power = abs(solution["beamformers"][:, 0, 0]) ** 2
-        assert power.mean() == pytest.approx(2)
-        assert solution["weighted_sum_rate"] == pytest.approx(np.log2(1 + power / floors).mean())
+        assert solution["weighted_sum_rate"] == pytest.approx(np.log2(4 / 3 / floors).mean(), 2e-3)
