@@ -37,7 +37,8 @@ class Constraints(Part):
             else _limit(each, state)
             for place, each in enumerate(state.instance.problem.constraints)
         )
-        return replace(step.qcqp, limits=(*step.qcqp.limits, *limits))
+        power, backhaul, *others = step.qcqp.limits
+        return replace(step.qcqp, limits=(power, backhaul, *others, *limits))
 
     @torch.no_grad()
     def breaks(self, state: State, own: tuple) -> Tensor:

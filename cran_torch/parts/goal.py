@@ -111,12 +111,14 @@ class Aiming(Part):
             )
         return state, own
 
-    def weigh(self, state: State, own: Aims) -> Tensor:
+    def weigh(self, state: State, own: Aims | None) -> Tensor | None:
+        if own is None:  # A first step may mend the start before this part has seen it.
+            return None
         priced = self.pricing.weigh(state, None) if self.pricing else 1
         return own.weights / positive(state.weights) / priced
 
-    def amend(self, state: State, own: Aims, step: Step) -> Qcqp:
-        if not own.power.any():
+    def amend(self, state: State, own: Aims | None, step: Step) -> Qcqp:
+        if own is None or not own.power.any():
             return step.qcqp
         owners = antenna_owners(state.instance.pattern.antennas, own.power.device)
         return step.loaded(math.log(2) * own.power[:, owners])

@@ -96,6 +96,14 @@ def test_holds_in_every_scheme(name):
     close(ct.evaluate(problem, solution).value, solution.value, 1e-9)
 
 
+@pytest.mark.parametrize(
+    "goal", [ct.MaxMin(), ct.EnergyEfficiency(fixed=1.0)], ids=["min", "energy"]
+)
+def test_holds_for_other_goals(goal):
+    problem = small(goal=goal, backhaul=6, constraints=[sensing(12)])
+    assert gain(ct.PricedWMMSE(iterations=5)(problem).beamformers) >= 12 * (1 - 1e-6)
+
+
 def test_a_floor_is_reached_from_a_start_at_which_its_tangent_cannot_be():
     def tangent(real, imag, slope, least):
         return [
