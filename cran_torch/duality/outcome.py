@@ -9,12 +9,11 @@ from scipy.optimize import brentq
 
 from .alternation import advanced, first, refined, split
 from .links import TIE, merit
-from .prices import error, optimal, proven
+from .prices import EXACT, error, optimal, proven
 from .sample import Sample
 from .search import searched
 from .uplink import LN2, TINY, Forms, Point, power_of
 
-_TOLERANCE = 1e-8
 # Simple steps that settle the receivers or the bits before anything is judged by them.
 _WARM_UP = 12
 
@@ -59,7 +58,7 @@ def _solved(sample: Sample, feasible: Point | None = None) -> Outcome:
     point, single = first(sample, sample.candidates), sample.channel.shape[1] == 1
     limit = 0 if sample.cost.any() else _cuts(sample)
     if single:
-        point = optimal(point, _TOLERANCE)
+        point = optimal(point, EXACT)
         limit = proven(point) if sample.cost.any() else min(proven(point), limit)
         if point.failed and feasible is None:
             return Outcome(sample, point, 0, limit, True)
@@ -69,7 +68,7 @@ def _solved(sample: Sample, feasible: Point | None = None) -> Outcome:
         for _ in range(_WARM_UP):
             point = advanced(point.balanced(0.1) if sample.gap else point)
     point, still = refined(
-        searched(point, np.inf if sample.cost.any() else limit), _TOLERANCE, 4 * sample.effort - 6
+        searched(point, np.inf if sample.cost.any() else limit), EXACT, 4 * sample.effort - 6
     )
     return Outcome(sample, point, merit(point, exact=True)[0], limit, still and error(point) < 1e-3)
 
@@ -80,7 +79,7 @@ def _resumed(sample: Sample, other: Point) -> Point:
     links, receivers = sample.candidates.copy(), start.forms.receivers.copy()
     links[known], receivers[known] = other.forms.links, other.forms.receivers
     forms = Forms(sample, links, receivers, other.forms.bits)
-    return optimal(Point(forms, start.uplink, start.prices, start.level), _TOLERANCE)
+    return optimal(Point(forms, start.uplink, start.prices, start.level), EXACT)
 
 
 def _cuts(sample: Sample) -> float:

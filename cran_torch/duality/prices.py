@@ -9,6 +9,8 @@ from scipy.optimize import nnls
 
 from .uplink import LN2, Point
 
+#: Prices with this :func:`error` are exact.
+EXACT = 1e-8
 #: With no cost of power, a price stays above this share of their sum, which keeps Σ regular.
 LEAST_PRICE = 1e-9
 # A price falls by at most this factor in a step: its limit's use grows faster than any model of it.

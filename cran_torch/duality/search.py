@@ -1,12 +1,15 @@
 """A local search over the links and over which BSs sleep."""
 
+import math
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .alternation import advanced, refined
 from .links import ahead, fitted, gains, merit, reaching
+from .prices import EXACT
 from .sample import Sample
 from .uplink import LN2, Point, power_of
 
@@ -20,6 +23,8 @@ _SLEEP_TRIALS = 10
 _ROUGH, _DOUBT = 1e-3, 0.02
 # However narrow the backhaul, a user chooses among so many links.
 _LEAST_WIDTH = 8
+# Three or four BSs change their state at once only if there are fewer ways than this.
+_MOST_SETS = 2000
 
 
 def searched(point: Point, limit: float) -> Point:
@@ -31,7 +36,9 @@ def searched(point: Point, limit: float) -> Point:
         return point
 
     def finished(trial: Point) -> Point:
-        return refined(trial, _ROUGH, min(sample.effort // 4, 5))[0]
+        # Rough prices would cost a share of the guarantees.
+        tolerance = EXACT if sample.cost.any() or sample.floor.any() else _ROUGH
+        return refined(trial, tolerance, min(sample.effort // 4, 5))[0]
 
     def rank(trial: Point) -> tuple[float, float]:
         return merit(trial, exact=True)
@@ -48,8 +55,7 @@ def searched(point: Point, limit: float) -> Point:
     while trials and rank(point)[0] < limit * (1 - _ROUGH) and (move := next(moves, None)):
         links, allowed, kept = move
         links = np.where(reaching(point, links), links, allowed)
-        # With few trials to spend, none goes to a part of a set of BSs that was too small.
-        futile = sample.large and any((allowed.any(0) <= each).all() for each in refused)
+        futile = any((allowed.any(0) <= each).all() for each in refused)
         if futile or (key := np.array(move).tobytes()) in tried or not reaching(point, links).all():
             continue
         tried.add(key)
@@ -60,8 +66,8 @@ def searched(point: Point, limit: float) -> Point:
         hopeful = ahead(merit(trial), rank(point), -_DOUBT)
         if hopeful and ahead(rank(trial := finished(trial)), rank(point), _ROUGH):
             point, moves = trial, _moves(trial, packing)
-        else:
-            refused.append(allowed.any(0))
+        elif sample.large or (trial.failed and not packing):
+            refused.append(allowed.any(0))  # No part of this set of BSs is tried.
     return point
 
 
@@ -76,8 +82,8 @@ def _moves(point: Point, packing: bool) -> Iterator[tuple[NDArray, ...]]:
     """Neighbours, the likeliest first: their links, those that they may use, and those to keep."""
     sample, links = point.sample, point.forms.links
     awake = links.any(0) | (sample.active == 0)
-    if sample.active.any() and merit(point, exact=True)[0] == 1:
-        for place, others in enumerate(_awake(sample, awake)):
+    if sample.active.any() and (present := -merit(point, exact=True)[1]) < np.inf:
+        for place, others in enumerate(_awake(sample, awake, present)):
             allowed = (
                 _strongest(point, sample.candidates & others)
                 if packing
@@ -95,10 +101,11 @@ def _moves(point: Point, packing: bool) -> Iterator[tuple[NDArray, ...]]:
             yield links ^ link, allowed & ~(link & links), link & ~links
 
 
-def _awake(sample: Sample, awake: NDArray) -> Iterator[NDArray]:
+def _awake(sample: Sample, awake: NDArray, present: float) -> Iterator[NDArray]:
     """Other sets of BSs to keep awake, ranked by their cost if there were no interference.
 
-    First several BSs of like cost sleep at once, fewer each time. Then one sleeps, wakes or both.
+    First several BSs of like cost sleep at once, fewer each time. Then up to four change their
+    state, if that could beat the ``present`` cost.
     """
     active, single = sample.active, np.eye(len(awake), dtype=bool)
     alone = power_of(sample.channel).sum(1) @ sample.stations * sample.candidates / sample.cost
@@ -116,7 +123,9 @@ def _awake(sample: Sample, awake: NDArray) -> Iterator[NDArray]:
         steps = len(path)
         while steps := steps // 2:
             yield path[steps]
-    off, on = single[awake & (active > 0)], single[~awake]
-    sets = awake ^ np.vstack([off, on, (off[:, None] | on).reshape(-1, len(awake))])
-    costs = cost(sets)
-    yield from sets[costs.argsort()[: np.isfinite(costs).sum()]]
+    for count in range(1, 5):
+        if count < 3 or math.comb(len(awake), count) < _MOST_SETS:
+            flips = np.array(list(combinations(np.flatnonzero(active), count)), int)
+            sets = awake ^ single[flips.reshape(-1, count)].any(1)
+            costs = cost(sets)
+            yield from sets[costs.argsort()[: (costs < present).sum()]]

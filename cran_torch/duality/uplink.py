@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csr_array
 
+from ..support.checks import check_memory
 from .sample import Sample
 
 LN2 = math.log(2)
@@ -55,6 +56,7 @@ class Forms:
         mask = mask[:1] if (mask == mask[0]).all() else mask  # Then one matrix serves all users.
         self.columns = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
         self.live = np.take_along_axis(mask, self.columns, 1)
+        check_memory("clusters this wide", 48 * self.live.size * self.live.shape[1])
         self.identity = np.eye(self.columns.shape[1])
         entries = self.columns[:, :, None] * mask.shape[1] + self.columns[:, None]
         self.entries = np.where(self.live[:, :, None] & self.live[:, None], entries, -1)
@@ -250,11 +252,12 @@ class Point:
         self, sample: Sample, gains: NDArray, noise: NDArray | float, start: NDArray, level: float
     ) -> tuple[NDArray, float]:
         """The downlink's balanced powers under the fullest limit, and their level."""
-        powers, residual = start, 0.0
+        # Floors that just fill a limit must leave the room in it that the uplink saw.
+        powers, residual, slack = start, 0.0, 10 * SLACK * sample.floor.any()
         for _ in range(_BALANCING_STEPS):
             if residual < 1e-2:
                 fullest = self.usage[:, (powers @ self.usage).argmax()]
-            step = Balance(sample, gains, noise, fullest, powers, level)
+            step = Balance(sample, gains, noise, fullest, powers, level, slack)
             powers, level, residual = step.powers, step.level, step.residual
             if residual < 1e-6 and (powers @ self.usage).max() < 1 + 1e-10:
                 break
