@@ -13,11 +13,9 @@ from ..model.score import shaped
 from ..model.solution import History, Solution, compression_bits
 from ..support.checks import check_memory
 from ..support.nested import map_tensors
+from .loop import NOISE, Rules, looped
 from .part import Part
 from .state import State
-
-# A relative change below this is rounding.
-_NOISE = 1e-14
 
 
 class Iteration(Protocol):
@@ -32,6 +30,7 @@ class Iteration(Protocol):
     def step(self, state: Any) -> State: ...
     def finish(self, state: Any) -> Solution: ...
     def parameters(self) -> Iterator[Tensor]: ...
+    def _pruning(self) -> tuple[float, float] | None: ...
 
 
 def run(
@@ -40,8 +39,15 @@ def run(
     """Iterate from ``state``, and give the solution the shape ``batch_shape``."""
     tracked = scheme.backprop_iterations or scheme.iterations
     tolerance = 0 if scheme.backprop_iterations else scheme.tolerance
-    _check_size(scheme, state, min(tracked, scheme.iterations))
+    learning = _learning(scheme, state)
+    _check_size(scheme, state, min(tracked, scheme.iterations) * learning)
     group, settles_from = state.instance.pattern.group, settling_start(state.parts)
+    if not (learning or scheme.history or progress is not None) and (cuts := scheme._pruning()):
+        counts = scheme.iterations, scheme.inner_iterations
+        if ended := looped(state, Rules(*counts, float(tolerance), settles_from, *cuts)):
+            solution = replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
+            return shaped(solution, batch_shape)
+
     change = torch.full_like(state.rates[::group, 0], torch.inf)
     running = torch.arange(len(change), device=change.device)
     records = [_record(scheme, state, 0.0)] if scheme.history else []
@@ -61,7 +67,7 @@ def run(
         if tolerance and state.iteration >= settles_from - 1:
             # A change that is small but growing is a sample leaving a saddle point.
             change = _change(state, before)
-            settled = (last_change <= tolerance) & (change <= last_change + _NOISE)
+            settled = (last_change <= tolerance) & (change <= last_change + NOISE)
         leaving = int(settled.sum())
         if remaining == 0 or leaving == len(running):
             finished.append((running, replace(scheme.finish(state), converged=settled)))
@@ -121,6 +127,14 @@ def _updated(last: History, running: Tensor, record: History) -> History:
     return map_tensors(lambda old, new: old.index_copy(0, running, new), last, record)
 
 
+def _learning(scheme: Iteration, state: State) -> bool:
+    """Whether the steps will build a graph."""
+    owners = state, state.instance, *state.instance.problem.constraints
+    inputs = *(x for owner in owners for x in vars(owner).values()), *scheme.parameters()
+    tensors = (x for x in inputs if isinstance(x, Tensor))
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
 def _check_size(scheme: Iteration, state: State, tracked: int) -> None:
     """Refuse a history or a graph that would pass the memory limit."""
     instance = state.instance
@@ -128,9 +142,7 @@ def _check_size(scheme: Iteration, state: State, tracked: int) -> None:
     if scheme.history:
         size = 2 * 8 * samples * users * len(instance.pattern.antennas) * (scheme.iterations + 1)
         check_memory("the history", size, "pass history=False, or split the batch")
-    inputs = (state.beams, instance.weights, instance.backhaul_cost, *scheme.parameters())
-    inputs += () if instance.error is None else (instance.error,)
-    if torch.is_grad_enabled() and any(values.requires_grad for values in inputs):
+    if tracked:
         step = 16 * (samples * users * instance.streams * transmit + 4 * state.beams.numel())
         step += state.links.numel() * sum(part.graph_bytes for part in state.parts)
         remedy = "set backprop_iterations, or split the batch"

@@ -76,3 +76,7 @@ class Part(nn.Module):
     def complete(self, state: "State", own: Any, design: "Design") -> "Design":
         """The design that is scored."""
         return design
+
+    def _declared(self) -> dict[str, Any] | None:
+        """Its entries in ``loop.Rules``, if the compiled loop does all that it does in a step."""
+        return None

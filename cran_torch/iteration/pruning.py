@@ -8,10 +8,10 @@ from .state import State
 # The paper's negligible rate, in bit/s/Hz.
 NEGLIGIBLE_RATE = 0.01
 # With pool shrinking off, a user still leaves once its rate is lost in the best user's rounding.
-_VANISHED = 1e-15
+VANISHED = 1e-15
 # More users than this for each antenna are a crowd, in which the best may start far below the rest.
-_CROWD = 4
-_BEHIND = 1e-4
+CROWD = 4
+BEHIND = 1e-4
 
 
 def strong_links(state: State, threshold: float | Tensor) -> Tensor:
@@ -34,11 +34,11 @@ def pool(state: State, min_rate: float | None) -> Tensor:
     """
     rates, antennas = state.rates.detach(), state.instance.channel.shape[-1]
     best = rates.amax(-1, keepdim=True)
-    floor = _VANISHED * best
+    floor = VANISHED * best
     if min_rate:
         floor = torch.where(best >= min_rate, min_rate, best / 10)
-        crowded = (rates > 0).sum(-1, keepdim=True) > _CROWD * antennas
-        floor = torch.where(crowded, floor.minimum(_BEHIND * best), floor)
+        crowded = (rates > 0).sum(-1, keepdim=True) > CROWD * antennas
+        floor = torch.where(crowded, floor.minimum(BEHIND * best), floor)
     value = state.weights * rates
     stays = _spared(state, (rates >= floor) | (value == value.amax(-1, keepdim=True)))
     return state.links & (stays & (rates > 0))[..., None]

@@ -104,7 +104,7 @@ def room_for_factors(samples: int, users: int, size: int) -> NDArray:
 
 @kernel
 def receive(inputs: Any, samples: NDArray, results: Any) -> None:
-    """Fill in z = J⁻¹ H w, the SINR, and J's factors, for unit noise. Silent users are untouched.
+    """Fill in z = J⁻¹ H w, the SINR, and J's factors, for unit noise.
 
     The inputs are the channel, the beams and their antennas ``[B, K, C, A]``, and the floor that
     is added to J, which may be empty.
@@ -118,6 +118,10 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
 
     for b in samples:
         count = _gather(entries, beams[b], columns[b], transmit)
+        for k in range(users):
+            sinr[b, k] = 0.0
+            for n in range(size):
+                filters[b, k, n] = 0j
         for block in range(0, count, WIDTH):
             lanes, base = min(WIDTH, count - block), (b * tiles(users) + block // WIDTH) * square
             _transpose(channel[b], pool[block : block + lanes], rows)

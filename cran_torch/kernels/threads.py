@@ -32,6 +32,9 @@ def share(
 
     with ThreadPoolExecutor(threads - 1) as pool:
         helpers = [pool.submit(drain) for _ in range(threads - 1)]
-        drain()
+        try:
+            drain()
+        finally:
+            list(parts)  # After an interrupt, the helpers start no further part.
         for helper in helpers:
             helper.result()

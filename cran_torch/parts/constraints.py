@@ -46,6 +46,9 @@ class Constraints(Part):
         mask = broken(instance.problem, design.beams, design.noise)
         return mask.repeat_interleave(instance.pattern.group)
 
+    def _declared(self) -> dict:
+        return {}  # Its limits are those of the first step.
+
 
 def _stated(constraint: Convex, place: int, build: partial, state: State, step: Step) -> Stated:
     """The constraint at the state's beams, on the signal that the step's beams will send."""

@@ -1,11 +1,15 @@
 """Momentum: the receivers are taken at w + γ (w − w_before)."""
 
+from typing import Any
+
+import numpy as np
 from torch import Tensor
 
 from ..iteration.part import Part
 from ..iteration.schedules import scheduled
 from ..iteration.state import State
 from ..iteration.step import measured
+from ..kernels.arrays import array
 
 # The first steps are jumps away from the start, and carried on they switch users off. So a single
 # momentum grows to its value over this many iterations.
@@ -29,3 +33,7 @@ class Momentum(Part):
         ahead = measured(state.replace(beams=state.beams + gamma * change * state.links[..., None]))
         heard = {"filters": ahead.filters, "gram": ahead.gram, "sinr": ahead.sinr}
         return state.replace(previous=state.beams, **heard), own
+
+    def _declared(self) -> dict[str, Any]:
+        ramp = 1 if self.gamma.ndim else (np.arange(_RAMP + 1) / _RAMP) ** 2
+        return {"gammas": array(self.gamma.double()) * ramp}

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
 from ..iteration.part import Part
 from ..iteration.state import LEAST_LIMIT, State
 from ..iteration.step import heard
+from ..kernels.arrays import array
 from .error import expected_floor
 
 
@@ -15,13 +17,14 @@ class Reweighting(Part):
     """Charges each link β R̂ of backhaul for a unit of power, with R̂ = R and β from ``beta``.
 
     Under channel error R is only a promise, and R̂ is the rate that the backhaul must expect.
+    ``tau_db`` is given where ``beta`` is the paper's own, with that schedule.
     """
 
     by_antenna = False
 
-    def __init__(self, beta: Callable[[State], Tensor]) -> None:
+    def __init__(self, beta: Callable[[State], Tensor], tau_db: Tensor | None = None) -> None:
         super().__init__()
-        self.beta = beta
+        self.beta, self.tau_db = beta, tau_db
 
     def reweight(self, state: State, own: None) -> tuple[State, None]:
         floor = expected_floor(state)
@@ -32,3 +35,6 @@ class Reweighting(Part):
         limits = state.instance.backhaul.detach().clamp(min=LEAST_LIMIT)
         multipliers = state.multipliers[:, limits.shape[1] : 2 * limits.shape[1]]
         return state.replace(prices=multipliers / (math.log(2) * limits)), own
+
+    def _declared(self) -> dict[str, Any] | None:
+        return None if self.tau_db is None else {"taus": 10 ** (array(self.tau_db.double()) / 10)}

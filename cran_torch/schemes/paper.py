@@ -60,7 +60,8 @@ class DynamicWMMSE(Scheme):
         return 1 / (charged_power(state) + 10 ** (scheduled(self.tau_db, state) / 10))
 
     def _parts(self) -> list[Part]:
-        return [Reweighting(self.beta)]
+        plain = getattr(self.beta, "__func__", None) is DynamicWMMSE.beta
+        return [Reweighting(self.beta, self.tau_db if plain else None)]
 
     def _default_clustering(self) -> nn.Module:
         return Strongest(8)

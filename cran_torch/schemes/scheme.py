@@ -234,6 +234,13 @@ class Scheme(nn.Module):
         """The parts that make this scheme what it is, built anew for each solve."""
         return []
 
+    def _pruning(self) -> tuple[float, float] | None:
+        """``min_rate`` and the link threshold, unless a method of the loop is overridden."""
+        if any(getattr(getattr(self, x.__name__), "__func__", None) is not x for x in _LOOP):
+            return None
+        decibels = self.link_threshold_db
+        return float(self.min_rate or 0), 0.0 if decibels is None else float(10 ** (decibels / 10))
+
     def _start(self, instance: Instance) -> Tensor:
         """The default start."""
         return matched_start(instance)
@@ -271,3 +278,10 @@ class Scheme(nn.Module):
         served, gains = pattern.candidates.any(-1).double(), instance.channel[:, :0, 0]
         limits = Power(instance.power), Backhaul(cost)
         return Qcqp(pattern, pattern.candidates, gains, served, limits, penalty)
+
+
+# The methods that the compiled loop stands for, or whose state it leaves incomplete.
+_LOOP = (
+    Scheme.step, Scheme.receive, Scheme.beamform, Scheme.measure, Scheme.reweight, Scheme.prune,
+    Scheme.finish,
+)  # fmt: skip

@@ -24,8 +24,8 @@ SPECIAL += [("dual-torch", name) for name in ("shared", "pooled")]
 @pytest.fixture
 def force(monkeypatch):
     def take(name):
-        def survey(batch, routes):
-            figures = SURVEY(batch, routes)
+        def survey(batch, groups, routes):
+            figures = SURVEY(batch, groups, routes)
             routes[:] = choice.NAMES.index(name)
             return figures
 

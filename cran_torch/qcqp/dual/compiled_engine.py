@@ -20,7 +20,7 @@ from .limits import check_size
 
 def choose(qcqp: Qcqp) -> NDArray:
     """Each group's cheapest route, by its place in ``choice.NAMES``, if all fit in memory."""
-    return _survey(qcqp, _batch(qcqp))[0]
+    return survey(qcqp, batch_of(qcqp))[0]
 
 
 def solve(qcqp: Qcqp, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -43,25 +43,28 @@ def adjoint(qcqp: Qcqp, multipliers: Tensor, cotangent: Tensor) -> tuple[Tensor,
 
 def gradients(qcqp: Qcqp, *found: Tensor) -> tuple[Tensor, ...]:
     """As :func:`torch_engine.gradients`."""
-    inputs, (samples, users, transmit) = (_batch(qcqp), tuple(map(array, found))), qcqp.gains.shape
+    inputs, (samples, users, transmit) = (
+        (batch_of(qcqp), tuple(map(array, found))),
+        qcqp.gains.shape,
+    )
     shapes = (x.shape for x in (qcqp.weights, qcqp.limits[0].cost, qcqp.links, qcqp.links))
     results = np.zeros(qcqp.gains.shape, complex), *map(np.zeros, (*shapes, (samples, transmit)))
-    kernel = partial(_module("pullback").pull_back, inputs, results=results)
+    kernel = partial(module("pullback").pull_back, inputs, results=results)
     share(kernel, np.arange(samples), found[1].numel() * (8 + users))
     return tuple(map(torch.from_numpy, results))
 
 
 def _run(task: str, qcqp: Qcqp, results: tuple[NDArray, ...], verdicts: NDArray) -> None:
     """Run each route's kernel on its groups. ``verdicts`` has NaN for those that tiny leaves."""
-    choice, batch, further = _module("routes.choice"), _batch(qcqp), None
-    routes, work, size = _survey(qcqp, batch)
-    if isinstance(qcqp, Extended):
-        further = tuple(map(array, (qcqp.rows, qcqp.null, qcqp.places, qcqp.shares)))
+    choice, batch, further = module("routes.choice"), batch_of(qcqp), further_of(qcqp)
+    routes, work, size = survey(qcqp, batch)
+    if further:
         routes[routes == choice.TINY] = choice.SHARED
     samples = np.arange(len(qcqp.links)).reshape(len(routes), -1)
+    taken = set(routes.tolist())
     for route, name in enumerate(choice.NAMES):
-        if len(groups := samples[routes == route]):
-            kernel = getattr(_module(f"routes.{name}"), task)
+        if taken & {route, choice.TINY} and len(groups := samples[routes == route]):
+            kernel = getattr(module(f"routes.{name}"), task)
             kernel = partial(kernel, batch, further, results=results)
             # A solve takes about four Newton steps, and an adjoint the time of two.
             steps = (4 if task == "solve" else 2) * len(groups) / len(routes)
@@ -71,23 +74,30 @@ def _run(task: str, qcqp: Qcqp, results: tuple[NDArray, ...], verdicts: NDArray)
                 verdicts[left] = 0
 
 
-def _survey(qcqp: Qcqp, batch: tuple[Any, ...]) -> tuple[NDArray, float, float]:
-    routes, (each, once) = (
-        np.empty(len(batch[1]) // qcqp.pattern.group, np.int64),
-        added_bytes(qcqp),
-    )
-    work, size = _module("routes.choice").survey(batch, routes)
+def survey(qcqp: Qcqp, batch: tuple[Any, ...]) -> tuple[NDArray, float, float]:
+    """Each group's route, the work of one Newton step on all, and the most bytes for one."""
+    groups = np.arange(len(batch[1])).reshape(-1, qcqp.pattern.group)
+    routes, (each, once) = np.empty(len(groups), np.int64), added_bytes(qcqp)
+    work, size = module("routes.choice").survey(batch, groups, routes)
     check_size(size := size + each * qcqp.pattern.group + once)
     return routes, work, size
 
 
 @cache
-def _module(name: str) -> Any:
+def module(name: str) -> Any:
     """Kernels are imported on first use, since importing numba takes half a second."""
     return import_module(f".{name}", __package__)
 
 
-def _batch(qcqp: Qcqp) -> tuple[Any, ...]:
+def further_of(qcqp: Qcqp) -> tuple[NDArray, ...] | None:
+    """The further limits as the kernels take them, if there are any."""
+    if not isinstance(qcqp, Extended):
+        return None
+    return tuple(map(array, (qcqp.rows, qcqp.null, qcqp.places, qcqp.shares)))
+
+
+def batch_of(qcqp: Qcqp) -> tuple[Any, ...]:
+    """The step as the kernels take it. Its arrays may share the tensors' memory."""
     first = arrays = np.array([0, *accumulate(qcqp.pattern.antennas)], np.int64)
     if isinstance(qcqp, Extended):
         arrays = np.array([0, *accumulate(qcqp.arrays)], np.int64)

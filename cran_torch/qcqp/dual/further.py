@@ -85,9 +85,9 @@ class Further(NamedTuple):
             leaks |= (squared(dense) @ costs > most * costs.sum(1, keepdim=True)).any(-1)
         return excess.rsqrt() * ~leaks
 
-    def tight(self) -> bool:
-        """Whether :meth:`back_off` can matter."""
-        return bool(self.silent.any() or (self.rows.abs() > _TIGHT).any())
+    def tight(self, entry: float = _TIGHT) -> bool:
+        """Whether :meth:`back_off` can matter, if rows with no larger ``entry`` cannot."""
+        return bool(self.silent.any() or (self.rows.abs() > entry).any())
 
 
 @dataclass(frozen=True, kw_only=True)

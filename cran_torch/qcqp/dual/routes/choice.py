@@ -18,18 +18,20 @@ _OVERHEAD = 3e3
 
 
 @kernel
-def survey(batch: Batch, routes: NDArray) -> tuple[float, float]:
-    """Fill in ``routes``, one for each group.
+def survey(batch: Batch, groups: NDArray, routes: NDArray) -> tuple[float, float]:
+    """Fill in ``routes``, one for each of the ``groups``.
 
-    Returns the complex multiplications of one Newton step on the whole batch, and the most bytes
+    Returns the complex multiplications of one Newton step on them all, and the most bytes
     that one group takes. The costs' constants are rough: near a tie, either route will do.
     """
     first, stations, links, _, weights, _, backhaul_cost, penalty, diagonal, _, _, _ = batch
     count, transmit, work, most = len(first) - 1, float(first[-1]), 0.0, 0.0
-    penalties, group = np.zeros(count), len(links) // len(routes)
+    penalties, group = np.zeros(count), groups.shape[1]
     # Each route's cost and memory for the group so far. A route that does not apply costs infinity.
     costs, sizes, packing, packed = np.zeros(len(NAMES)), np.zeros(len(NAMES)), 0.0, 0.0
-    for b in range(len(links)):
+    for place in range(groups.size):
+        g = place // group
+        b = groups[g, place % group]
         for station in range(count):
             penalties[station] = np.nan
         # Over the users with a link: sums of their antennas n, n² and n³, and of their links C²
@@ -72,12 +74,12 @@ def survey(batch: Batch, routes: NDArray) -> tuple[float, float]:
         costs[POOLED] += smaller if level and wide else np.inf
         sizes[POOLED] += 8 * (pool + WIDTH) * (pool + WIDTH) * (factors + count)
         packing, packed = packing + _OVERHEAD + pool * transmit, packed + pool * transmit + 8 * rows
-        if (b + 1) % group == 0:
+        if (place + 1) % group == 0:
             route = SHARED if costs[SHARED] < np.inf else SEPARATE
             route = POOLED if costs[POOLED] < costs[route] else route
             small = count == 1 and transmit <= _TINY_ANTENNAS and links.shape[1] <= _TINY_USERS
-            routes[b // group] = TINY if small and route == SHARED else route
-            work += costs[route] + (0.0 if routes[b // group] == TINY else packing)
+            routes[g] = TINY if small and route == SHARED else route
+            work += costs[route] + (0.0 if routes[g] == TINY else packing)
             most = max(most, sizes[route] + 16 * packed + 72.0 * count * count)
             packing = packed = 0.0
             for route in range(len(NAMES)):

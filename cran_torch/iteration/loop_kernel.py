@@ -1,0 +1,156 @@
+"""``Scheme.step`` and the driver's settling, in place on arrays. ``loop.py`` makes the arrays."""
+
+import math
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..kernels.calling import call
+from ..kernels.compiling import kernel, leaf
+from ..qcqp.dual.routes.choice import NAMES, SHARED, TINY
+from ..qcqp.dual.settings import ROUGH_TOLERANCE
+
+#: The places of the kernels' addresses, after the routes'.
+SURVEY, RECEIVE = len(NAMES), len(NAMES) + 1
+#: :func:`iterate` returns this for a step that is too large or fails, and ~r if it lacks route r.
+REFUSED = ~len(NAMES)
+
+
+@leaf
+def _extrapolate(beams: NDArray, previous: NDArray, links: NDArray, gamma: float, b: int) -> None:
+    for k in range(links.shape[1]):
+        for c in range(links.shape[2]):
+            for a in range(beams.shape[3]):
+                beam = beams[b, k, c, a]
+                if links[b, k, c]:
+                    beams[b, k, c, a] = beam + gamma * (beam - previous[b, k, c, a])
+                previous[b, k, c, a] = beam
+
+
+@leaf
+def _state(batch: Any, hearing: Any, figures: Any, b: int) -> None:
+    """As ``step.stated``. A user with no link keeps its last gains, which have no weight."""
+    links, gains, weights, load = batch[2], batch[3], batch[4], batch[6]
+    (channel, beams, _, _), (filters, sinr, _) = hearing
+    alpha, cost, load_per_power, link_power, _ = figures
+    for k in range(links.shape[1]):
+        linked = False
+        for c in range(links.shape[2]):
+            linked |= links[b, k, c]
+            load[b, k, c] = load_per_power[b, k, c] * cost[b, k, c] if links[b, k, c] else 0.0
+            # The step writes the beams of live links, so only those that just died are cleared.
+            for a in range(beams.shape[3] if link_power[b, k, c] and not links[b, k, c] else 0):
+                beams[b, k, c, a] = 0j
+        weights[b, k], row = alpha[b, k] * (1 + sinr[b, k]) if linked else 0.0, gains[b, k]
+        for n in range(channel.shape[2] if linked else 0):
+            receiver, heard = (
+                filters[b, k, n].conjugate() * (1 / (1 + sinr[b, k])),
+                channel[b, k, n],
+            )
+            for m in range(len(row)):
+                row[m] = row[m] + receiver * heard[m] if n else receiver * heard[m]
+
+
+@leaf
+def _conclude(
+    batch: Any, hearing: Any, figures: Any, pruning: Any, tau: float, b: int
+) -> tuple[float, float]:
+    """Measure, reweight and prune. Returns how far the weighted rates moved, and their sum."""
+    links, whole_beam, beams, sinr = batch[2], batch[9], hearing[0][1], hearing[1][1]
+    alpha, _, load_per_power, link_power, rates = figures
+    min_rate, threshold, (negligible, vanished, crowd, behind) = pruning
+    moved, total, best, most, served = 0.0, 0.0, 0.0, 0.0, 0
+    for k in range(links.shape[1]):
+        rate = math.log1p(sinr[b, k]) / math.log(2)
+        moved, total = moved + alpha[b, k] * abs(rate - rates[b, k]), total + alpha[b, k] * rate
+        best, most, served = max(best, rate), max(most, alpha[b, k] * rate), served + (rate > 0)
+        rates[b, k] = rate
+    floor = min_rate if best >= min_rate else best / 10
+    if served > crowd * batch[0][-1]:
+        floor = min(floor, behind * best)
+    floor = floor if min_rate else vanished * best
+
+    for k in range(links.shape[1]):
+        rate, whole, top = rates[b, k], 0.0, 0.0
+        for c in range(links.shape[2]):
+            power = 0.0
+            for a in range(beams.shape[3] if links[b, k, c] else 0):
+                entry = beams[b, k, c, a]
+                power += entry.real * entry.real + entry.imag * entry.imag
+            link_power[b, k, c], whole, top = power, whole + power, max(top, power)
+        stays = rate > 0 and (rate >= floor or alpha[b, k] * rate == most)
+        for c in range(links.shape[2]):
+            power = whole if whole_beam else link_power[b, k, c]
+            if tau >= 0:
+                load_per_power[b, k, c] = rate / (power + tau) if rate else 0.0
+            links[b, k, c] &= stays and (
+                power >= threshold or (power >= top and rate >= negligible)
+            )
+    return moved, total
+
+
+@kernel
+def iterate(addresses: NDArray, arrays: Any, settings: Any, room: Any, span: Any) -> int:
+    """Take some groups together through a ``span`` of iterations.
+
+    ``room`` has the groups, the same memory as a flat list, and room for a route's groups and for
+    the routes. Returns the number that have not settled, and these then come first.
+    """
+    batch, further, constrained, results, hearing, figures, previous, outcome = arrays
+    (_, inner, tolerance, settles_from, min_rate, threshold, taus, gammas) = settings[0]
+    pruning, noise, most_bytes = (min_rate, threshold, settings[1]), settings[2], settings[3]
+    (groups, samples, chosen, routes), (changes, steps, settled) = room, outcome
+    (running, group), residuals = groups.shape, results[2]
+    for iteration in range(span[0], span[1]):
+        live = samples[: running * group]
+        for _ in range(inner):
+            if len(gammas):
+                gamma = gammas[min(iteration, len(gammas) - 1)]
+                for b in live:
+                    _extrapolate(results[1], previous, batch[2], gamma, b)
+                call(addresses[RECEIVE], (hearing[0], live, hearing[1]), None)
+            for b in live:
+                _state(batch, hearing, figures, b)
+                residuals[b // group] = 0.0
+            if (
+                call(addresses[SURVEY], (batch, groups[:running], routes), (0.0, 0.0))[1]
+                > most_bytes
+            ):
+                return REFUSED
+            for route in range(len(NAMES)):
+                count = 0
+                for g in range(running):
+                    # The tiny route takes no further limit, and marks with NaN what it leaves.
+                    own = groups[g, 0] // group
+                    if routes[g] == TINY and (constrained or math.isnan(residuals[own])):
+                        routes[g], residuals[own] = SHARED, 0.0
+                    for f in range(group if routes[g] == route else 0):
+                        chosen[count, f] = groups[g, f]
+                    count += routes[g] == route
+                if count and not addresses[route]:
+                    return ~route
+                if count and constrained:
+                    call(addresses[route], (batch, further, chosen[:count], results), None)
+                elif count:
+                    call(addresses[route], (batch, None, chosen[:count], results), None)
+            for b in live:
+                if not residuals[b // group] <= ROUGH_TOLERANCE:
+                    return REFUSED
+            call(addresses[RECEIVE], (hearing[0], live, hearing[1]), None)
+
+        tau, kept = taus[min(iteration + 1, len(taus) - 1)] if len(taus) else -1.0, 0
+        for g in range(running):
+            own, moved, total = groups[g, 0] // group, 0.0, 0.0
+            for f in range(group):
+                sums = _conclude(batch, hearing, figures, pruning, tau, groups[g, f])
+                moved, total, groups[kept, f] = moved + sums[0], total + sums[1], groups[g, f]
+            steps[own] = iteration + 1
+            if tolerance and steps[own] >= settles_from - 1:
+                change = moved / max(total, 1e-300)
+                settled[own] = changes[own] <= tolerance and change <= changes[own] + noise
+                changes[own] = change
+            kept += not settled[own]
+        running = kept
+        if not running:
+            break
+    return running
