@@ -57,7 +57,7 @@ class Best(Part):
 
     def prepare(self, state: State, own: Held) -> tuple[State, Held | None]:
         if state.iteration == self.exact_from:
-            return state, _contest(state, None, [own.beams * own.links[..., None]])
+            return state, _contest(state, None, [own.beams * own.links[..., None]]) or own
         if state.iteration != self.resume_at:
             return state, own
         best = _contest(state, own, self.rivals(state)) or own

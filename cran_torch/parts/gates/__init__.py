@@ -8,7 +8,6 @@ from torch import Tensor
 from ...iteration.part import Part
 from ...iteration.state import State
 from ...iteration.step import Step, measured, power_slope
-from ...model.pattern import squared
 from ...qcqp import Qcqp
 from . import features, rules
 from .network import WIDTH, GraphNetwork
@@ -42,18 +41,17 @@ class Gates(Part):
     def start(self, state: State, own: None) -> tuple[State, Steering]:
         instance, pattern = state.instance, state.instance.pattern
         links = pattern.candidates & (state.beams != 0).any((-2, -1))[..., None]
-        gain = pattern.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * pattern.candidates
-        setting = features.setting(instance, gain)
+        setting = features.setting(instance)
         logits, prices = rules.opening(pattern, setting)
         return state.replace(links=links, prices=None), Steering(
             setting=setting,
             logits=logits,
             gates=logits.sigmoid(),
             shares=logits.sigmoid() * links,
-            signal=rules.signal_shares(state.link_power * links, gain),
+            signal=rules.signal_shares(state.link_power * links, setting.gain),
             priority=torch.zeros_like(instance.weights),
             urge=torch.zeros_like(instance.weights),
-            memory=self.network.out.weight.new_zeros(*gain.shape, WIDTH),
+            memory=self.network.out.weight.new_zeros(*links.shape, WIDTH),
             last_beams=state.beams,
             aimed_power=state.link_power,
             aimed_rates=state.rates,
@@ -76,10 +74,8 @@ class Gates(Part):
         own = rules.reprice(state, own, view, controls, pace)
         beams, last = state.beams, own.last_beams
         if self.soft:
-            beams, last = (
-                beams.detach().lerp(beams, _DAMPING),
-                last.detach().lerp(last, _DAMPING**2),
-            )
+            beams = beams.detach().lerp(beams, _DAMPING)
+            last = last.detach().lerp(last, _DAMPING**2)
         beams = rules.aim(beams, last, own.urge, controls) * state.links[..., None]
         aimed = measured(state.replace(beams=beams))
         traces = {"aimed_power": aimed.link_power, "aimed_rates": aimed.rates}
@@ -89,18 +85,20 @@ class Gates(Part):
         return own.priority.exp()
 
     def amend(self, state: State, own: Steering, step: Step) -> Qcqp:
-        penalty = rules.penalty(own.gates).repeat_interleave(state.instance.streams, 1)
+        penalty = rules.PENALTY / own.gates.clamp(min=rules.SHUT) - rules.PENALTY
+        penalty = penalty.repeat_interleave(state.instance.streams, 1)
         return replace(step.qcqp, penalty=step.qcqp.penalty + penalty)
 
     def follow(self, state: State, own: Steering, step: Step) -> tuple[State, Steering]:
         with self._watching():
-            own = replace(own, curvature=step.qcqp.curvature())
             if state.beams.requires_grad and torch.is_grad_enabled():
                 slope = power_slope(state, step, step.qcqp.quadratic())
                 rest = state.multipliers.shape[1] - slope.shape[1]
                 moved = torch.nn.functional.pad(slope - slope.detach(), (0, rest))
                 state = state.replace(multipliers=state.multipliers + moved)
-            return state, replace(own, urge=rules.urge(state, step))
+            return state, replace(
+                own, curvature=step.qcqp.curvature(), urge=rules.urge(state, step)
+            )
 
     def update(self, state: State, own: Steering) -> tuple[State, Steering]:
         return state, rules.charge(state, own)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from ...iteration.state import Instance, State
-from ...model.pattern import energy, positive
+from ...model.pattern import energy, positive, squared
 from .state import Pace, Setting, Steering
 
 #: The figures that describe a link, a user and a BS, in the order of the network's inputs.
@@ -34,7 +34,6 @@ class View(NamedTuple):
         stations: ``[B, L, ·]``, the BSs'.
         rates: ``[B, K]``, the air rates of the users in the pool.
         shares: ``[B, K, C]``, as in the state.
-        carried: ``[B, K, C]``, the rate that each link is charged for.
         signal: ``[B, K, C]``, as in the state.
         worth: ``[B, K, C]``, the log of what a link's beam earns over what its backhaul costs.
         slack: ``[B, K, C]``, how far a logit is below the one at which its link's penalty in the
@@ -48,7 +47,6 @@ class View(NamedTuple):
     stations: Tensor
     rates: Tensor
     shares: Tensor
-    carried: Tensor
     signal: Tensor
     worth: Tensor
     slack: Tensor
@@ -56,21 +54,22 @@ class View(NamedTuple):
     standing: Tensor
 
 
-def setting(instance: Instance, gain: Tensor) -> Setting:
-    """The constant figures, for links with this ``gain``."""
-    budget = instance.pattern.spread(instance.power)
-    antennas = instance.power.new_tensor(instance.pattern.antennas).expand_as(instance.power)
-    snr = gain * budget
+def setting(instance: Instance) -> Setting:
+    """The constant figures."""
+    pattern = instance.pattern
+    gain = pattern.from_antennas(squared(instance.channel).sum(-2)).sum(-1) * pattern.candidates
+    snr = gain * pattern.spread(instance.power)
+    antennas = instance.power.new_tensor(pattern.antennas)
     weakness = _decades(snr / positive(snr.amax(-1, keepdim=True)), 1e-5)
     room = _decades((instance.backhaul / antennas).clamp(max=_AMPLE), 0.03)
-    return Setting(gain, budget, weakness, antennas, room)
+    return Setting(gain, snr, weakness, room)
 
 
 def observe(state: State, own: Steering, pace: Pace) -> View:
     """The view of ``state``."""
     instance, pattern, fixed = state.instance, state.instance.pattern, own.setting
     power, rates = state.link_power * state.links, state.rates * state.links.any(-1)
-    used, total = power / fixed.budget, power.sum(-1)
+    used, total = power / pattern.spread(instance.power), power.sum(-1)
     shares, signal, rate = own.shares.clone(), own.signal.clone(), rates[..., None]
     carried = shares * rate
     load = pattern.shared(carried)
@@ -95,7 +94,8 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
 
     # Noise over interference and noise, along the user's receiver.
     quiet = (energy(state.filters.flatten(2)) + _TINY) / (state.sinr + _TINY)
-    reach = fixed.gain * fixed.budget * quiet[..., None]
+    reach = fixed.snr * quiet[..., None]
+    streams = pattern.total(carried / (1 + rate)) / load.new_tensor(pattern.antennas)
     now, before = state.beams.flatten(2), own.last_beams.flatten(2)
     last = energy(before)
     turned = 1 - vecdot(now, before).real / (state.link_power.sum(-1) * last + _TINY**2).sqrt()
@@ -138,12 +138,10 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
         price=(_bounded(own.prices), 1, 0),
         power=(pattern.shared(used), 2, -1),
         power_price=(_decades(power_price / cost, 1e-4), 0.5, 1),
-        streams=((pattern.total(carried / (1 + rate)) / fixed.antennas + 0.1).log(), 1, 0),
+        streams=((streams + 0.1).log(), 1, 0),
         progress=(torch.full_like(load, pace.progress), 3, -1.5),
     )
-    return View(
-        links, users, stations, rates, shares, carried, signal, worth, slack, overload, standing
-    )
+    return View(links, users, stations, rates, shares, signal, worth, slack, overload, standing)
 
 
 def _scaled(node: str, **figures: tuple[Tensor, float, float]) -> Tensor:

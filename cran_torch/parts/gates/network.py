@@ -75,7 +75,8 @@ class GraphNetwork(nn.Module):
         user, station = live // links.shape[-1], edges(pattern.stations + firsts[:, None, None])
         users, stations = (x.flatten(0, 1).to(memory) for x in (view.users, view.stations))
         parts = view.shares / (view.shares.sum(-1, keepdim=True) + 1e-9)
-        loads = [x / pattern.spread(pattern.total(x) + 0.1) for x in (view.shares, view.carried)]
+        carried = view.shares * view.rates[..., None]
+        loads = [x / pattern.spread(pattern.total(x) + 0.1) for x in (view.shares, carried)]
 
         seen = self.see_link(torch.cat([edges(view.links).to(memory), edges(memory)], -1))
         seen += self.see_user(users).index_select(0, user)

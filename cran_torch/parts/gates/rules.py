@@ -52,14 +52,8 @@ def gate(
     if state.iteration > 1:
         logits = logits.add(view.worth, alpha=WORTH_STEP)
     gates = (logits * pace.sharpness).sigmoid()
-    return state.replace(links=state.links & (gates > SHUT)), replace(
-        own, logits=logits, gates=gates
-    )
-
-
-def penalty(gates: Tensor) -> Tensor:
-    """What the gates add to their links' penalties in the QCQP."""
-    return PENALTY / gates.clamp(min=SHUT) - PENALTY
+    links = state.links & (gates > SHUT)
+    return state.replace(links=links), replace(own, logits=logits, gates=gates)
 
 
 def reprice(state: State, own: Steering, view: View, controls: Controls, pace: Pace) -> Steering:

@@ -29,16 +29,14 @@ class Setting:
 
     Attributes:
         gain: ``[B, K, C]``, each link's SNR for a unit of power.
-        budget: ``[B, K, C]``, the power budget of each link's BS.
-        weakness: ``[B, K, C]``, a link's SNR at that budget against its user's best, in decades.
-        antennas: ``[B, L]``, how many each BS has.
+        snr: ``[B, K, C]``, the same at the whole budget of its BS.
+        weakness: ``[B, K, C]``, that against its user's best, in decades.
         room: ``[B, L]``, a BS's backhaul for one antenna, in decades of bit/s/Hz.
     """
 
     gain: Tensor
-    budget: Tensor
+    snr: Tensor
     weakness: Tensor
-    antennas: Tensor
     room: Tensor
 
 

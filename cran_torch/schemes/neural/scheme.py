@@ -1,8 +1,10 @@
 """WMMSE, steered by a graph network."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Unpack
 
+import torch
 from torch import Tensor, nn
 
 from ...clustering.ranking import is_learning
@@ -41,7 +43,7 @@ class NeuralWMMSE(Scheme):
         pretrained: Take the weights that come with the package, frozen and in evaluation mode.
             Otherwise the network is new, and its outputs are zero until it learns.
         iterations: Fewer than 20 hurry the schedule. More refine its result, and never lower it.
-        min_rate: At most 0.01, since the network brings slow users back.
+        min_rate: At most 0.01, since slow users may still recover.
     """
 
     backhaul_aware = True
@@ -58,30 +60,21 @@ class NeuralWMMSE(Scheme):
     ) -> None:
         clustering = Widening() if clustering is None else clustering
         super().__init__(clustering, iterations=iterations, min_rate=min_rate, **options)
-        self._check_options()
-        if self.starts is not None and "matched" not in self.starts:
-            self.starts = ("matched", *self.starts)
-        self.pretrained = bool(pretrained)
-        if pretrained:
-            with seeded():  # The caller's random numbers stay as they are.
-                self.network = GraphNetwork().double().requires_grad_(False)
-            self.network.load_state_dict(read_weights())
-            self.eval()
-        else:
-            self.network = GraphNetwork().double()
-
-    def _check_options(self) -> None:
-        """Refuse those that would work against the network."""
         clashes = {
             "momentum": self.momentum is not None and self.momentum.any(),
             "link_threshold_db": self.link_threshold_db is not None,
             f"min_rate above {NEGLIGIBLE_RATE}": (self.min_rate or 0) > NEGLIGIBLE_RATE,
         }
-        for name in filter(clashes.get, clashes):
-            raise ValueError(
-                f"{name}: NeuralWMMSE sets its own momentum, links and users, and would lose "
-                "rate; leave it out, or use PricedWMMSE"
-            )
+        if names := ", ".join(filter(clashes.get, clashes)):
+            raise ValueError(f"{names}: works against the network; leave it out")
+        if self.starts is not None and "matched" not in self.starts:
+            self.starts = ("matched", *self.starts)
+        self.pretrained = bool(pretrained)
+        with seeded() if pretrained else nullcontext():  # Loading draws none of the user's numbers.
+            self.network = GraphNetwork().double()
+        if pretrained:
+            self.network.requires_grad_(False).load_state_dict(read_weights())
+            self.eval()
 
     def _all_parts(self, instance: Instance) -> tuple[Part, ...]:
         if needs_powers(problem := instance.problem):
@@ -100,15 +93,13 @@ class NeuralWMMSE(Scheme):
         return greedy_start(instance, len(instance.sizes), _ranked, _SPARE)
 
 
+@torch.no_grad()
 def _ranked(instance: Instance) -> Tensor:
     """Each stream's row at its antennas' share of the power, against what leaks in."""
     (rows, mask), pattern = stream_rows(instance), instance.pattern
     serving = pattern.total(pattern.candidates.long()) > 0
     power = instance.power * serving / instance.power.new_tensor(pattern.antennas)
-    rows = (
-        rows.detach()
-        * power.detach().sqrt()[:, None, antenna_owners(pattern.antennas, rows.device)]
-    )
+    rows = rows * power.sqrt()[:, None, antenna_owners(pattern.antennas, rows.device)]
     return rows * mask * (1 + _LEAK * squared(rows * ~mask).sum(-1, keepdim=True)).rsqrt()
 
 
