@@ -1,10 +1,13 @@
-# The weights that NeuralWMMSE ships with, from nothing. `python -m experiments.neural.ship` packs them.
+# Trains NeuralWMMSE from nothing. `python -m experiments.neural.ship` packs the weights.
+# It does not give the shipped ones. Those took these steps in release 0.2, which trained under
+# gentler rules, on Strongest(8) and the default Mixture.
 scheme:
   class_path: NeuralWMMSE
   init_args:
     pretrained: false
-    clustering: {class_path: Strongest, init_args: {count: 8}}
-network: Mixture
+network:
+  class_path: Mixture
+  init_args: {few_users: 0.12, lopsided: 0.12}
 objective: log_sum_rate
 optimizer: soap
 learning_rate: 0.002

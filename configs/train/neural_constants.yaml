@@ -3,8 +3,9 @@ scheme:
   class_path: NeuralWMMSE
   init_args:
     pretrained: false
-    clustering: {class_path: Strongest, init_args: {count: 8}}
-network: Mixture
+network:
+  class_path: Mixture
+  init_args: {few_users: 0.12, lopsided: 0.12}
 learn: [network.out.bias]
 objective: log_sum_rate
 learning_rate: 0.03

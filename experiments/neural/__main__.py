@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -12,6 +13,7 @@ from cran_torch import NeuralWMMSE
 from cran_torch.cli.parsing import new_parser
 from cran_torch.learning import load_scheme
 from cran_torch.report.plots import save
+from cran_torch.support.checks import whole_number
 from cran_torch.support.storage import fresh_folder, save_json, save_text
 
 from ..script import launch
@@ -19,7 +21,7 @@ from . import report, studies
 
 FORMAT_VERSION = 1
 
-Part = Literal["equal", "time", "safety", "fair"]
+Part = Literal["equal", "time", "safety", "subcarriers", "fair"]
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -30,6 +32,8 @@ def main(words: Sequence[str] | None = None) -> int:
     add("--checkpoints", type=list[str], default=[], help="Further schemes for the part 'equal'.")
     add("--out", type=str, default="runs", help="Where the run's folder is made.")
     add("--quick", type=bool, default=False, help="One small cell, as a check.")
+    add("--drops", type=int | None, default=None, help="Drops for 'equal' and 'time'.")
+    add("--slots", type=int | None, default=None, help="Slots on each drop for 'fair'.")
     add("--workers", type=int, default=0, help="Processes for the simulations.")
     return launch(parser, run, words)
 
@@ -38,12 +42,15 @@ def run(options: Namespace) -> None:
     """Measure on one thread. Finished simulations are kept from run to run."""
     torch.set_num_threads(1)
     plan, parent = studies.QUICK if options.quick else studies.FULL, Path(options.out).expanduser()
+    sizes = {name: options[name] for name in ("drops", "slots") if options[name] is not None}
+    plan = replace(plan, **{name: whole_number(name, x, 1) for name, x in sizes.items()})
     blank = NeuralWMMSE(pretrained=False)
     others = {path: load_scheme(path, blank) for path in options.checkpoints}
     parts: dict[str, Callable[[], Any]] = {
         "equal": lambda: studies.equal_weights(plan, others),
         "time": lambda: studies.against_time(plan),
         "safety": lambda: studies.safety(plan),
+        "subcarriers": lambda: studies.subcarriers(plan),
         "fair": lambda: studies.fair(plan, parent / "neural-shards", options.workers),
     }
     with torch.no_grad():

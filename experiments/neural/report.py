@@ -17,6 +17,7 @@ from .studies import (
     GREEDY,
     NEURAL,
     PRICED,
+    SUBCARRIERS,
     TIMED_LIMITS,
 )
 
@@ -24,7 +25,7 @@ from .studies import (
 def tables(results: dict[str, Any]) -> str:
     """A table for each part that was measured."""
     makers: dict[str, Callable[[Any], Iterator[list[str]]]]
-    makers = {"equal": _equal, "fair": _fair, "safety": _safety}
+    makers = {"equal": _equal, "fair": _fair, "safety": _safety, "subcarriers": _subcarriers}
     made = (make(results[part]) for part, make in makers.items() if part in results)
     return "".join(f"{markdown_table(header, rows)}\n\n" for header, *rows in made)
 
@@ -63,6 +64,12 @@ def _equal(points: list[dict[str, Any]]) -> Iterator[list[str]]:
         rates = (f"{np.mean(point[name]['rate']):.1f}" for point in points)
         ratios = seconds[name] / seconds[ALGORITHM_1]
         yield [name, *rates, f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})"]
+
+
+def _subcarriers(points: list[dict[str, list[float]]]) -> Iterator[list[str]]:
+    yield [f"{SUBCARRIERS} subcarriers", *(str(x or "no limit") for x in EQUAL_WEIGHT_LIMITS)]
+    for name in points[0]:
+        yield [name, *(f"{np.mean(point[name]):.1f}" for point in points)]
 
 
 def _fair(points: list[dict[str, Any]]) -> Iterator[list[str]]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 from tqdm import tqdm
 
@@ -18,6 +19,7 @@ from .suite import SUITE
 
 NEURAL, PRICED, ALGORITHM_1, GREEDY = "NeuralWMMSE", "PricedWMMSE", "Algorithm 1", "GreedyZF"
 TIMED_LIMITS = (690, 107)
+SUBCARRIERS = 8
 
 Measured = dict[str, dict[str, list[float]]]
 
@@ -59,6 +61,7 @@ def equal_weights(plan: Plan, others: Mapping[str, nn.Module]) -> list[Measured]
     }
     solved(QUICK, TIMED_LIMITS, schemes)  # Loads the kernels before anything is timed.
     schemes |= {
+        f"{NEURAL}, 40 iterations": ct.NeuralWMMSE(iterations=40),
         f"{NEURAL}, Strongest(8)": ct.NeuralWMMSE(ct.Strongest(8)),
         f"{PRICED}, our candidates": ct.PricedWMMSE(ct.NeuralWMMSE().clustering),
         "untrained": ct.NeuralWMMSE(pretrained=False).eval(),
@@ -95,6 +98,20 @@ def against_time(plan: Plan) -> dict[str, list[dict[str, list[float]]]]:
     every = {f"{name} {i}": x for name, schemes in curves.items() for i, x in enumerate(schemes)}
     results = solved(plan, TIMED_LIMITS, every)
     return {name: [results[f"{name} {i}"] for i in range(len(x))] for name, x in curves.items()}
+
+
+def subcarriers(plan: Plan) -> list[dict[str, list[float]]]:
+    """At each pair of limits, sum rates in one cell of 8 users on independent subcarriers."""
+    drops = [ct.HexNetwork(1, users_per_cell=8).drop(seed) for seed in range(2 * plan.drops)]
+    channel = torch.stack([drop.problem(range(SUBCARRIERS)).channel for drop in drops])
+    scheme, results = ct.NeuralWMMSE(), []
+    for limits in EQUAL_WEIGHT_LIMITS:
+        one = drops[0].problem(0, limits)
+        given = channel, one.antennas, one.power, one.noise, one.backhaul
+        shared = scheme(ct.Problem(*given, subcarriers=SUBCARRIERS)).weighted_sum_rate
+        split = scheme(ct.Problem(*given)).weighted_sum_rate.mean(-1)
+        results.append({"shared limits": shared.tolist(), "equal split": split.tolist()})
+    return results
 
 
 def fair(plan: Plan, folder: Path, workers: int) -> list[dict[str, list[list[float]]]]:
