@@ -15,7 +15,7 @@ from ..iteration.starts import filled
 from ..iteration.state import Instance
 from ..model.goal import beats, merit
 from ..model.notices import announced
-from ..model.pattern import sum_by_station
+from ..model.pattern import energy, sum_by_station
 from ..model.problem import Problem, flattened
 from ..model.score import shaped
 from ..model.solution import Solution
@@ -32,6 +32,9 @@ _MARGIN = 1e-5
 _COARSE = 0.005
 # The spare streams for each antenna that then start beside the greedy picks.
 _SPARE = 3
+# Up to this many streams times antennas, the matched filters of all users end higher still,
+# unless the SNR passes this too.
+_SMALL, _HIGH_SNR = 256, 1e5
 
 
 class CompressedWMMSE(Scheme):
@@ -41,7 +44,7 @@ class CompressedWMMSE(Scheme):
     a BS's bits sum to its backhaul limit. They start equal, and move to the antennas whose noise
     costs most. Power budgets hold p + q. A cluster costs no backhaul, so ``rates`` are the air
     rates. Arguments not listed are those of :class:`Scheme`. Unless ``starts`` names others, it
-    starts from greedily picked users, and its default momentum is 0.9.
+    picks a start for the problem, and its default momentum is 0.9.
 
     For :class:`MaxMin` and :class:`LeastPower` with one stream and one carrier, the design by
     duality competes with the last iterate and brings its proofs. Only ``value`` then has gradients.
@@ -109,7 +112,10 @@ class CompressedWMMSE(Scheme):
         noise = sum_by_station(distortion / (1 + distortion), pattern.antennas)
         noise = noise / noise.new_tensor(pattern.antennas)
         coarse = (budgets * noise).sum(-1) > _COARSE * budgets.sum(-1)
-        if coarse.any():
+        if instance.channel[0, :, 0].numel() * instance.streams <= _SMALL:
+            beams = super()._start(instance)
+            coarse |= energy(instance.channel.flatten(2)).mean(-1) < _HIGH_SNR
+        elif coarse.any():
             beams = precoding.scheduled(
                 instance, torch.mul(*precoding.stream_rows(instance)), _SPARE
             )

@@ -32,6 +32,8 @@ class Gates(Part):
             gradient is damped, and none passes through the network's inputs.
     """
 
+    graph_bytes = 900
+
     def __init__(self, network: GraphNetwork, iterations: int, soft: bool) -> None:
         super().__init__()
         self.network, self.horizon, self.soft = network, min(iterations, HORIZON), soft
