@@ -8,7 +8,7 @@ from itertools import pairwise
 from time import perf_counter
 from typing import Any
 
-import scipy.optimize  # noqa: F401  Loaded now, or the first solve would be timed loading it.
+import highspy  # noqa: F401  Loaded now, or the first solve would be timed loading it.
 import torch
 from numba.core import event
 from torch import nn

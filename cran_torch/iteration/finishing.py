@@ -43,7 +43,7 @@ def design_at(state: State) -> Design:
     if (signal := state.signal()) is not None:
         beams = beams * signal[:, None, None]
         noise = state.quantisation() * instance.power_unit[:, None]
-    shares = pattern.to_stations(state.shares * (state.beams != 0).any(-1))
+    shares = pattern.to_stations(state.shares * state.beams.any(-1))
     bits = torch.zeros_like(instance.power[:: pattern.group])
     return Design(*map(instance.grouped, (beams, noise, shares)), bits)
 

@@ -6,9 +6,10 @@ So a BS with more antennas than that is exactly a BS with K N, in an orthonormal
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from ..clustering.simple import membership_of
@@ -29,20 +30,22 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
     if max(problem.antennas) <= rank or problem.constraints or _by_antenna(scheme):
         return solve(problem)
     membership = membership_of(getattr(scheme, "clustering", None), problem)
-    if (
-        membership.requires_grad or membership.frac().any()
-    ):  # A soft link's penalty counts antennas.
+    # A soft link's penalty counts antennas.
+    if membership.requires_grad or membership.frac().any():
         return solve(problem)
 
-    counts = torch.tensor(problem.antennas, device=problem.channel.device)[:, None]
-    real = torch.arange(max(problem.antennas), device=counts.device) < counts
+    real = np.arange(max(problem.antennas)) < np.array(problem.antennas)[:, None]
     channel = first_order(problem.channel).to(torch.complex128).flatten(-3, -2)
     columns = _by_station(channel, real).movedim(-3, -1).conj()  # [..., L, A, K N]
     basis, triangle = torch.linalg.qr(columns.detach())
     kept = real[:, :rank]
-    small = (columns.mH @ basis).movedim(-3, -2)[..., kept].unflatten(-2, (users, receive))
-    changes: dict[str, Any] = {"channel": small, "antennas": kept.sum(-1).tolist()}
-    reduced = Reduced(**vars(problem) | changes)
+    small = _joined((columns.mH @ basis).movedim(-3, -2), kept).unflatten(-2, (users, receive))
+    reduced = object.__new__(Reduced)  # Its arrays need no second check.
+    for name, value in vars(problem).items():
+        vars(reduced)[name] = (
+            value.double() if isinstance(value, Tensor) and name != "channel" else value
+        )
+    reduced.channel, reduced.antennas = small, tuple(kept.sum(-1).tolist())
     reduced.sizes, reduced.membership = problem.antennas, membership
     solution = solve(reduced)
 
@@ -52,7 +55,7 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
         outside = moved - basis @ (basis.mH @ moved)
         basis = basis + outside @ torch.linalg.pinv(triangle, rtol=_DEPENDENT)
     beams = solution.beamformers.reshape(*small.shape[:-3], -1, small.shape[-1])
-    beams = (_by_station(beams, kept).movedim(-2, -3) @ basis.mT).movedim(-3, -2)[..., real]
+    beams = _joined((_by_station(beams, kept).movedim(-2, -3) @ basis.mT).movedim(-3, -2), real)
     noise = torch.zeros_like(beams[..., 0, :].real)
     solution = replace(
         solution,
@@ -60,6 +63,8 @@ def in_span(scheme: nn.Module, solve: Callable[[Problem], Solution], problem: Pr
         quantisation_noise=noise.mean(-2) if problem.subcarriers > 1 else noise,
         subcarrier_noise=noise if problem.subcarriers > 1 else None,
     )
+    if problem.channel.dtype == torch.complex128:
+        return solution
     precision = {torch.complex128: problem.channel.dtype, torch.float64: problem.power.dtype}
     return map_tensors(lambda x: x.to(precision.get(x.dtype, x.dtype)), solution)
 
@@ -81,8 +86,15 @@ def _by_antenna(scheme: nn.Module) -> bool:
     return bool(scheme.by_antenna)
 
 
-def _by_station(values: Tensor, real: Tensor) -> Tensor:
+def _by_station(values: Tensor, real: NDArray) -> Tensor:
     """``[..., M]`` to ``[..., L, A]``, with zeros where the ``[L, A]`` mask ``real`` is false."""
+    if real.all():
+        return values.unflatten(-1, real.shape)
     spread = values.new_zeros(*values.shape[:-1], *real.shape)
-    spread[..., real] = values
+    spread[..., torch.from_numpy(real)] = values
     return spread
+
+
+def _joined(values: Tensor, real: NDArray) -> Tensor:
+    """The way back."""
+    return values.flatten(-2) if real.all() else values[..., torch.from_numpy(real)]

@@ -93,7 +93,7 @@ class Instance:
 
         def on_any(mask: Tensor) -> Tensor:
             """Whether ``mask`` holds on any subcarrier of the sample's problem."""
-            return flat(mask.unflatten(0, (-1, group)).any(1)) > 0
+            return mask if group == 1 else flat(mask.unflatten(0, (-1, group)).any(1)) > 0
 
         channel = problem.channel.reshape(-1, *problem.channel.shape[-3:]).to(torch.complex128)
         membership = membership.reshape(-1, *membership.shape[-2:])

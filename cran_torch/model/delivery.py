@@ -30,7 +30,7 @@ _AT_BOUND = 1e-9
 _BRIM = 3e-7
 # The objective's scale, and whether to presolve. Near ties HiGHS can stop without a verdict on the
 # first, which is the quickest and the most exact.
-_ATTEMPTS = ((1e4, False), (1e4, True), (1e2, True), (1, True))
+_ATTEMPTS = ((1e4, "off"), (1e4, "on"), (1e2, "on"), (1, "on"))
 
 
 def back_off(air_rates: Tensor, shares: Tensor, backhaul: Tensor) -> Tensor:
@@ -115,7 +115,8 @@ def _for_goal(
 
 
 def _optimum(air: NDArray, matrix: NDArray, limit: NDArray, weight: NDArray) -> NDArray:
-    from scipy.optimize import Bounds, LinearConstraint, milp
+    # SciPy's way to HiGHS takes several times as long as a small LP.
+    from highspy import Highs, HighsModelStatus
 
     value = np.maximum(weight / max(weight.max(), 1e-300), _LEAST_WEIGHT)
     value *= 1 - _TIE_BREAK * air / air.max()
@@ -124,16 +125,19 @@ def _optimum(air: NDArray, matrix: NDArray, limit: NDArray, weight: NDArray) -> 
     if not ceiling.any():
         return ceiling
     # HiGHS's tolerances are absolute. These scales put them near 1e-10 of the rates and the values.
-    # With no integer variable, milp is the simplex method with less overhead than linprog.
-    unit = ceiling.max() / 1e3
-    limits, bounds = LinearConstraint(matrix, ub=limit / unit), Bounds(0, ceiling / unit)
+    unit, (rows, columns) = ceiling.max() / 1e3, matrix.nonzero()
+    entries = len(rows), rows.searchsorted(range(len(limit))), columns, matrix[rows, columns]
     for scale, presolve in _ATTEMPTS:
-        result = milp(
-            -scale * value, constraints=limits, bounds=bounds, options={"presolve": presolve}
-        )
-        if result.success:
-            return (result.x * unit).clip(0, ceiling)
-    raise SolverError(f"HiGHS could not fit the rates to the backhaul: {result.message}")
+        highs = Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("presolve", presolve)
+        highs.addVars(len(air), 0 * ceiling, ceiling / unit)
+        highs.changeColsCost(len(air), np.arange(len(air)), -scale * value)
+        highs.addRows(len(limit), np.full(len(limit), -np.inf), limit / unit, *entries)
+        highs.run()
+        if (status := highs.getModelStatus()) == HighsModelStatus.kOptimal:
+            return (np.array(highs.getSolution().col_value) * unit).clip(0, ceiling)
+    raise SolverError(f"HiGHS could not fit the rates to the backhaul: it ended with {status.name}")
 
 
 def _tangent(rates: Tensor, air_rates: Tensor, shares: Tensor, backhaul: Tensor) -> Tensor:

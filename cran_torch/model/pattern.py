@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,10 +52,10 @@ class Pattern:
         ranking = torch.where(candidates, strength.detach().clamp(min=floor), -torch.inf)
         width = max(1, int(candidates.sum(-1).max()))
         stations = ranking.argsort(dim=-1, descending=True, stable=True)[..., :width].contiguous()
-        counts = torch.tensor(antennas, device=candidates.device)[:, None]
-        within = torch.arange(max(antennas), device=candidates.device)
-        table = torch.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
-        return cls(antennas, stations, candidates.gather(-1, stations), table[stations], group)
+        counts, within = np.array(antennas)[:, None], np.arange(max(antennas))
+        table = np.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
+        columns = torch.embedding(torch.from_numpy(table).to(stations), stations)
+        return cls(antennas, stations, candidates.gather(-1, stations), columns, group)
 
     def of_users(self, users: Tensor) -> "Pattern":
         """The pattern of some of the users."""
@@ -104,11 +105,13 @@ class Pattern:
 
 def antenna_owners(antennas: tuple[int, ...], device: torch.device) -> Tensor:
     """The BS of each antenna, ``[M]``."""
-    return torch.repeat_interleave(torch.tensor(antennas, device=device))
+    return torch.from_numpy(np.arange(len(antennas)).repeat(antennas)).to(device)
 
 
 def sum_by_station(values: Tensor, antennas: tuple[int, ...]) -> Tensor:
     """Sum ``[..., M]`` over each BS's antennas, to ``[..., L]``."""
+    if len(antennas) == 1:
+        return values.sum(-1, keepdim=True, dtype=values.dtype)
     sums = values.new_zeros(*values.shape[:-1], len(antennas))
     owners = antenna_owners(antennas, values.device)
     return sums.scatter_add_(-1, owners.expand(values.shape), values)

@@ -188,6 +188,10 @@ class Problem:
 def flattened(problem: Problem, batch: torch.Size | None = None) -> Problem:
     """The problem on one batch axis G, once it is broadcast to ``batch``."""
     axes, shape = len(problem.batch_shape), problem.batch_shape if batch is None else batch
+    if len(shape) == 1 and shape == problem.batch_shape:
+        return problem
+    if not shape:
+        return _mapped(problem, lambda values: values.unsqueeze(0))
     return _mapped(problem, lambda x: x.expand(shape + x.shape[axes:]).reshape(-1, *x.shape[axes:]))
 
 

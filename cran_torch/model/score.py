@@ -88,6 +88,8 @@ def score(problem: Problem, design: Design, air: Tensor | None = None) -> Soluti
 
 def shaped(solution: Solution, batch: torch.Size) -> Solution:
     """A solution on one batch axis, given the shape ``batch``."""
+    if len(batch) < 2:
+        return solution if batch else map_tensors(lambda values: values.squeeze(0), solution)
     return map_tensors(lambda values: values.reshape(batch + values.shape[1:]), solution)
 
 

@@ -223,7 +223,7 @@ class Scheme(nn.Module):
     def finish(self, state: State) -> Solution:
         """The solution at this state, with one batch axis."""
         state = advanced(state, "finish")
-        links = state.links & (state.beams != 0).any(-1)
+        links = state.links & state.beams.any(-1)
         state = self.measure(state.replace(beams=state.beams * links[..., None], links=links))
         return solution_at(mended(state))
 

@@ -1,7 +1,7 @@
 import cvxpy as cp
+import highspy
 import numpy as np
 import pytest
-import scipy.optimize
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,14 +40,13 @@ def test_rates_are_the_optimum_of_another_lp_solver(seed):
 
 
 def test_highs_gets_another_try_before_its_failure_is_reported(monkeypatch):
-    case, milp = batch_of_one([4, 4], [[1], [1]], [5], [1, 2]), scipy.optimize.milp
-    undecided = scipy.optimize.OptimizeResult(success=False, message="model_status is Unknown")
+    case, run = batch_of_one([4, 4], [[1], [1]], [5], [1, 2]), highspy.Highs.run
 
-    def needs_presolve(*args, **kwargs):
-        return milp(*args, **kwargs) if kwargs["options"]["presolve"] else undecided
+    def needs_presolve(highs):
+        return highs.getOptionValue("presolve")[1] == "on" and run(highs)
 
-    monkeypatch.setattr(scipy.optimize, "milp", needs_presolve)
+    monkeypatch.setattr(highspy.Highs, "run", needs_presolve)
     close(deliver(*case), [[1, 4]])
-    monkeypatch.setattr(scipy.optimize, "milp", lambda *args, **kwargs: undecided)
-    with pytest.raises(SolverError, match="Unknown"):
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: None)
+    with pytest.raises(SolverError, match="Notset"):
         deliver(*case)
