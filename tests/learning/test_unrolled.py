@@ -63,13 +63,13 @@ def test_gradients_match_finite_differences(name):
     parameter = scheme.get_parameter(name)
     scheme(PROBLEM).weighted_sum_rate.backward()
     differences = []
-    with torch.no_grad():
-        for shift in 1e-5 * torch.eye(3, dtype=torch.float64):
-            parameter += shift
-            above = scheme(PROBLEM).weighted_sum_rate
-            parameter -= 2 * shift
-            differences.append((above - scheme(PROBLEM).weighted_sum_rate) / 2e-5)
-            parameter += shift
+    # Links are soft only while a gradient is taken, so the differences take one too.
+    for shift in 1e-5 * torch.eye(3, dtype=torch.float64):
+        parameter.data += shift
+        above = scheme(PROBLEM).weighted_sum_rate
+        parameter.data -= 2 * shift
+        differences.append((above - scheme(PROBLEM).weighted_sum_rate).detach() / 2e-5)
+        parameter.data += shift
     assert parameter.grad.abs().max() > 1e-4
     torch.testing.assert_close(parameter.grad, torch.stack(differences), rtol=1e-3, atol=1e-5)
 
