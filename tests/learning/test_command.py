@@ -56,8 +56,8 @@ def test_with_no_config_it_learns_tau_in_algorithm_1(cran):
 
 @pytest.mark.parametrize("path", TRAININGS, ids=lambda path: path.stem)
 def test_each_training_config_learns_what_it_names(cran, path):
-    iterations = "--scheme.iterations 12 --trainer.limit_val_batches 0 --test_drops 1"
-    cran(f"train --config {shlex.quote(str(path))} {CELL} {BRIEF} {iterations} --out run")
+    brief = "--scheme.iterations 12 --batch_size 1 --trainer.limit_val_batches 0 --test_drops 1"
+    cran(f"train --config {shlex.quote(str(path))} {CELL} {BRIEF} {brief} --out run")
     assert (summary("run")["steps"], summary("run")["skipped_steps"]) == (2, 0)
     assert summary("run")["without_gradient"] == []
 

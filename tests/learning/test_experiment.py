@@ -9,9 +9,11 @@ from cran_torch.config.files import read_config
 from cran_torch.config.specs import build_scheme
 from experiments.learning.__main__ import main
 
+QUICK = ["--quick", "--workers=0"]
+
 
 def test_the_quick_form_makes_every_row(tmp_path, capsys, monkeypatch):
-    assert main(["--quick", f"--out={tmp_path}"]) == 0
+    assert main([*QUICK, f"--out={tmp_path}"]) == 0
     assert capsys.readouterr().out.count("Training ") == 9
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
     table = (tmp_path / "table.md").read_text("utf-8")
@@ -27,7 +29,7 @@ def test_the_quick_form_makes_every_row(tmp_path, capsys, monkeypatch):
     results = [ct.simulate(scheme, network.drop(seed), 2, (690, 107)) for seed in (0, 1)]
     assert rows[0]["values"] == pytest.approx([x.geometric_mean_mbps for x in results])
 
-    again = ["--quick", f"--out={tmp_path}/again", f"--stored={tmp_path}/learned"]
+    again = [*QUICK, f"--out={tmp_path}/again", f"--stored={tmp_path}/learned"]
     assert main([*again, "--studies", "max_loading"]) == 0
     assert "Training" not in capsys.readouterr().out
     measured = json.loads((tmp_path / "again" / "results.json").read_text())["rows"]
@@ -35,7 +37,7 @@ def test_the_quick_form_makes_every_row(tmp_path, capsys, monkeypatch):
 
     console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)  # It has no τ.
     monkeypatch.setattr("sys.stdout", console)
-    assert main(["--quick", f"--out={tmp_path}", "--studies", "tau"]) == 0
+    assert main([*QUICK, f"--out={tmp_path}", "--studies", "tau"]) == 0
     assert b"by iteration" in console.buffer.getvalue()
     assert b"Training tau" not in console.buffer.getvalue()
-    assert main(["--quick", f"--out={tmp_path}", "--studies", "taus"]) == 1
+    assert main([*QUICK, f"--out={tmp_path}", "--studies", "taus"]) == 1
