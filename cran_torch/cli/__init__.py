@@ -7,6 +7,7 @@ only when chosen, and leaves torch to ``run``, so that help comes at once.
 import io
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
@@ -18,7 +19,7 @@ __all__ = ["main"]
 COMMANDS = {
     "solve": "Solve one slot: choose the users, their clusters and their beamformers.",
     "simulate": "Run schemes over many slots and drops, with fair scheduling.",
-    "sweep": "Plot a rate against one setting, for several schemes and drops.",
+    "sweep": "Plot a rate or a goal against one setting, for several schemes and drops.",
     "train": "Learn a scheme's parameters through its unrolled iterations.",
     "inspect": "List the variables of a channel file, and the command that reads it.",
 }
@@ -36,7 +37,10 @@ commands:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, 1 after an error, or 130 after Ctrl-C."""
+    """Run the command, and return its exit status.
+
+    It is 0, 1 after an error, 3 if guarantees are not met, or 130 after Ctrl-C.
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
         # A legacy code page has no τ, and that is no reason to stop.
@@ -88,7 +92,13 @@ def _dispatch(words: list[str]) -> int:
     parser = new_parser(f"cran {name}", COMMANDS[name])
     command.add_arguments(parser)
     options = parse(parser, words[1:])
-    return 0 if options is None else command.run(options) or 0
+    if options is None:
+        return 0
+    from ..model.notices import GuaranteeWarning
+
+    # The commands say these things in their own words.
+    with warnings.catch_warnings(action="ignore", category=GuaranteeWarning):
+        return command.run(options) or 0
 
 
 def _interrupted(error: BaseException | None) -> bool:
@@ -102,4 +112,4 @@ def _one_line(error: BaseException) -> str:
     text = str(error) or type(error).__name__
     if isinstance(error, OSError) and error.strerror:
         text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return " ".join(text.split())
+    return " ".join(text.split()).replace("Problem(..., guarantees=1.0)", "--guarantee_mbps 1")

@@ -1,38 +1,45 @@
 """One line, with the remedy, for each setting that is costing the user rate."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
 
 from ..iteration.driver import settling_start
+from ..model.goal import beats, merit
+from ..model.notices import LARGE_MIN_RATE
 from ..model.pattern import squared, sum_by_station
 from ..model.problem import Problem
 from ..model.solution import Solution
+from ..schemes.auto import Auto
+from ..schemes.linear import MRT, RZF, ZF, GreedyZF
 from ..schemes.scheme import Scheme
+from ..support.errors import SolverError
 from ..support.modes import evaluating
+from .beams import Beams
 from .console import note
 
 # The gain, as a share of the rate, that doubling the iterations would bring at the last slope.
 # Algorithm 1's 50 iterations on the paper's network end at up to 0.1.
 _STEEP = 0.15
-# The share of a user's received power that its candidates may leave out.
+# The share of a user's signal, with every BS in phase, that its candidates may leave out.
 _LEFT_OUT = 0.4
 # A load, a rate or a cluster counts as full from this share on.
 _FULL = 0.9
-# In bit/s/Hz: ten times the paper's value.
-_LARGE_MIN_RATE = 0.1
+# The lead, as a share of the goal's value, from which a precoder is worth a note.
+_LEAD = 0.05
 
 
 def advise(scheme: Any, problem: Problem, solution: Solution, label: str = "") -> None:
     """Print the notes that apply. ``solution`` is as the scheme gave it for ``problem``."""
     with evaluating(scheme):
-        for check in (_climbing, _narrow, _capped, _dropping):
-            if text := check(scheme, problem, solution):
-                note(f"{label}: {text}" if label else text)
+        texts = [each(scheme, problem, solution) for each in (_climbing, _narrow, _capped, _beaten)]
+    for text in filter(None, [*texts, dropping(scheme)]):
+        note(f"{label}: {text}" if label else text)
 
 
 def _climbing(scheme: Any, problem: Problem, solution: Solution) -> str | None:
-    if not isinstance(scheme, Scheme) or solution.converged.all():
+    if not isinstance(scheme, Scheme) or solution.converged.all() or not problem.goal.linear:
         return None
     done = int(solution.iterations.max())
     # Before a scheme may settle, its rate can jump, as when gates harden.
@@ -63,15 +70,16 @@ def _narrow(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     if clustering is None or (solution.backhaul_load >= _FULL * problem.backhaul).any():
         return None
     gain = sum_by_station(squared(problem.channel).sum(-2), problem.antennas)
-    received = gain * problem.power[..., None, :]
-    outside = received * (torch.as_tensor(clustering(problem)) == 0)
-    share = float((outside.sum(-1) / received.sum(-1)).nanmean())
+    gain = gain.mean(-3) if problem.subcarriers > 1 else gain
+    amplitude = (gain * problem.power[..., None, :]).sqrt()
+    inside = amplitude * (torch.as_tensor(clustering(problem)) != 0)
+    share = 1 - float((inside.sum(-1) / amplitude.sum(-1)).square().nanmean())
     if not share > _LEFT_OUT:
         return None
     return (
         f"the backhaul is not what limits, and the candidates leave out {share:.0%} of a user's "
-        "signal; widen them, up to --scheme.clustering Strongest --scheme.clustering.count "
-        f"{len(problem.antennas)}"
+        "signal; let --scheme Auto choose them, or widen them, up to --scheme.clustering Strongest "
+        f"--scheme.clustering.count {len(problem.antennas)}"
     )
 
 
@@ -81,9 +89,7 @@ def _capped(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     dense = served.shape[-1] > 1 and served.double().mean() >= _FULL
     if getattr(scheme, "backhaul_aware", False) or not (dense and kept < _FULL):
         return None
-    remedy = (
-        "use --scheme PricedWMMSE, or --scheme.clustering Strongest --scheme.clustering.count 2"
-    )
+    remedy = "use --scheme Auto, or --scheme.clustering Strongest --scheme.clustering.count 2"
     if not hasattr(scheme, "clustering"):
         remedy = "set each beam to zero outside a cluster of a few BSs"
     return (
@@ -92,13 +98,36 @@ def _capped(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     )
 
 
-def _dropping(scheme: Any, problem: Problem, solution: Solution) -> str | None:
-    least = getattr(scheme, "min_rate", None)
-    unserved = float((~solution.clusters.any(-1)).double().mean())
-    if least is None or least < _LARGE_MIN_RATE or not unserved:
+def _beaten(scheme: Any, problem: Problem, solution: Solution) -> str | None:
+    # A precoder links users to every BS, and so delivers no more than the smallest limit.
+    ceiling = problem.backhaul.amin(-1) * problem.weights.amax(-1)
+    capped = ceiling.sum() <= (1 + _LEAD) * solution.weighted_sum_rate.sum()
+    if capped or isinstance(scheme, Auto | Beams):
+        return None
+
+    def standing(each: Solution) -> torch.Tensor:
+        return merit(problem, each.rates, each.value).reshape(-1, 2).mean(0)
+
+    best, text = standing(solution), None
+    best[1] += _LEAD * best[1].abs()
+    # Under a goal each precoder solves for its powers, so only the usual one is tried.
+    plain = problem.goal.linear and problem.guarantees is None
+    for kind in (ZF, RZF, GreedyZF, MRT) if plain else (RZF,):
+        with suppress(ValueError, SolverError):  # It may refuse a constraint, or need much memory.
+            rival = kind()(problem)
+            if beats(standing(rival), best) and rival.feasible.all():
+                best, (theirs, ours) = standing(rival), (x.value.mean() for x in (rival, solution))
+                figure = f"gives {theirs:.4g}{' bit/s/Hz' * plain} where this gives {ours:.4g}"
+                figure = figure if solution.feasible.all() else "meets the guarantees"
+                text = f"{kind.__name__} over all BSs {figure}; use --scheme Auto"
+    return text
+
+
+def dropping(scheme: Any) -> str | None:
+    """The note for a ``min_rate`` that is likely meant as a guarantee."""
+    if (least := getattr(scheme, "min_rate", None) or 0) < LARGE_MIN_RATE:
         return None
     return (
-        f"min_rate is no guarantee: it drops each user who falls below {least:g} bit/s/Hz, and "
-        f"{unserved:.0%} of the users get nothing; lower --scheme.min_rate, and favour a user "
-        "with --weights or the fair weights of `cran simulate`"
+        f"min_rate is no guarantee: it drops each user who falls below {least:g} bit/s/Hz; lower "
+        "--scheme.min_rate, and give users guarantees with --guarantee_mbps"
     )

@@ -46,9 +46,10 @@ class Beams(nn.Module):
     ) -> None:
         super().__init__()
         self.path, self.scale = printable(path), scale
-        users, *_, transmit = problem.beam_shape
+        users, _, transmit = problem.channel.shape[-3:]
         batch_axes = batch_axes or ("sample",) * len(problem.batch_shape)
         sizes = dict(zip(batch_axes, problem.batch_shape, strict=True))
+        sizes |= {"subcarrier": problem.subcarriers} if problem.subcarriers > 1 else {}
         sizes |= {"user": users, "stream": problem.streams, "tx": transmit}
 
         with opened(path, MAX_GIB) as file:
@@ -83,7 +84,8 @@ class Beams(nn.Module):
                 plain,
                 beamformers=self.beams,
                 quantisation_noise=noise,
-                shares=torch.zeros_like(problem.strength_db),
+                subcarrier_noise=self.compression.get("subcarrier_noise"),
+                shares=torch.zeros_like(plain.clusters, dtype=load.dtype),
                 backhaul_load=load,
             )
         try:
@@ -111,7 +113,8 @@ def _only_array(root: Group) -> str:
 
 def _stored(root: Group) -> dict[str, Tensor]:
     """What counts besides the beams in a solution of ``cran solve``."""
-    names = {"format_version", "quantisation_noise", "backhaul_load"} & root.fields.keys()
+    names = {"format_version", "quantisation_noise", "subcarrier_noise", "backhaul_load"}
+    names &= root.fields.keys()
     return {name: torch.tensor(select(root, name).pieces[0][1].read()) for name in names}
 
 

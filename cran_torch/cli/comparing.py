@@ -44,7 +44,12 @@ _FLAGS: dict[str, shared.Flags] = {
         "drops": (int | None, None, "N", "How many drops. Default: 1."),
         "seed": (int | None, None, "N", "The first drop's seed; the rest follow. Default: 0."),
         "count": (Literal["delivered", "air"], "delivered", "RATES", "delivered or air."),
-        "fairness": (float, 1.0, "A", "Weights are mean rate^-A: 0 sum rate, 1 proportional."),
+        "fairness": (
+            float | None,
+            None,
+            "A",
+            "Weights are mean rate^-A: 0 sum rate, 1 proportional. Default: 1, and 0 with --goal.",
+        ),
         "window": (
             float | None,
             None,

@@ -34,7 +34,7 @@ class Formatter(DefaultHelpFormatter):
 
 
 def class_help(keys: list[str], name: Any) -> str:
-    """What ``--network.help``, ``--scheme.help`` and ``--scheme.clustering.help`` print."""
+    """What ``--network.help``, ``--goal.help``, ``--scheme.help`` and the like print."""
     from docstring_parser import parse
 
     from ..config import specs
@@ -70,7 +70,7 @@ def nested_keys() -> list[str]:
 
     return [
         f"{home}.{key}"
-        for home in ("network", "scheme", "scheme.clustering")
+        for home in ("network", "scheme", "scheme.clustering", "goal")
         for name in ROLES[home.rpartition(".")[2]][0]
         for key in parameters(names.load(name))
     ]

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from ..config.files import dump_config
-from ..config.settings import checked
-from ..config.trees import lacks_class
-from ..support.names import NETWORKS
+from ..config.settings import checked, fold
+from ..config.trees import lacks_class, merge, split
+from ..support.names import CONSTRAINTS, GOALS, NETWORKS
 from .console import note
 from .console import warn as warn
 
@@ -38,12 +38,37 @@ _SCHEME: Flags = {
         Any,
         None,
         "NAME",
-        "DynamicWMMSE (the default), PricedWMMSE, WMMSE, ZF, ..., or your own module.Class. "
+        "Auto, DynamicWMMSE, PricedWMMSE, WMMSE, ZF, ..., or your own module.Class. Default: "
+        "DynamicWMMSE, or Auto with a goal, guarantees or constraints, except in training. "
         "Set its arguments as in --scheme.iterations 20, --scheme.clustering Biased, "
         "--scheme.clustering.gap_db 12. --scheme.help [NAME] and --scheme.clustering.help [NAME] "
         "list them.",
     ),
     "checkpoint": (str | None, None, "FILE", "A scheme from `cran train`, in place of --scheme."),
+}
+DEMANDS: Flags = {
+    "goal": (
+        Any,
+        None,
+        "NAME",
+        f"{', '.join(GOALS)}, or your own module.Class. Default: the first. Set its arguments as "
+        "in --goal.alpha 2. Powers are in watts, or the unit of --power; --goal.active_dbm and "
+        "--goal.fixed_dbm take dBm. --goal.help [NAME] lists them.",
+    ),
+    "guarantee_mbps": (
+        Numbers | None,
+        None,
+        "MBPS ...",
+        "The least rate in every slot: one value, or one a user. If it is not met, the results "
+        "are written and the exit status is 3.",
+    ),
+    "constraints": (
+        Any,
+        None,
+        "NAME",
+        f"{', '.join(CONSTRAINTS)}, with --constraints.limit in watts or --constraints.limit_dbm. "
+        "An array may be a file, as in --constraints.channel g.mat. A config takes a list.",
+    ),
 }
 _NETWORK: Flags = {
     "network": (
@@ -102,9 +127,18 @@ def add_problem(parser: ArgumentParser, group: Any) -> None:
         help="Each BS's backhaul limit: one value, one a tier, or one a BS; inf is no limit. "
         "Default: the network's, which is 245 70 for the paper's, and inf with --channels.",
     )
+    declare(parser, "what is wanted", DEMANDS)
     declare(parser, "scheme", _SCHEME)
     declare(parser, "network", _NETWORK)
     declare(parser, "or your own channels (see `cran inspect FILE`)", FILE_FLAGS)
+
+
+def default_to_auto(options: Namespace, swept: str = "") -> None:
+    """Make ``Auto`` the scheme, if there is none and a goal, guarantees or constraints are set."""
+    stand_ins = _given(options, ["checkpoint", "schemes", "beamformers"])
+    wanted = _given(options, DEMANDS) or swept in DEMANDS
+    if wanted and not stand_ins and split(options.scheme, "scheme")[0] is None:
+        options["scheme"] = merge("Auto", options.scheme or {})
 
 
 def scheme(options: Namespace) -> Any:
@@ -156,10 +190,16 @@ def source(options: Namespace) -> Any:
 
 def view(options: Namespace) -> dict[str, Any]:
     """How the schemes see a drop's problems, as arguments for ``network.drop.adapted``."""
-    from ..support.checks import whole_number
+    from ..config.demands import IN_DBM, build_constraints, build_goal
 
-    streams = whole_number("streams", options.streams, 1)
-    return {"streams": streams, "ignore_error": options.ignore_error}
+    text = repr([options.goal, options.constraints, options.get("over")])
+    if options.channels is not None and options.power_dbm is None and "power_dbm" not in text:
+        for name in (name for name in IN_DBM if name in fold(text)):
+            raise ValueError(f"{name} needs --power_dbm; without it, powers are in --power's unit")
+    return {name: options[name] for name in ("streams", "ignore_error", "guarantee_mbps")} | {
+        "goal": build_goal(options.goal),
+        "constraints": build_constraints(options.constraints),
+    }
 
 
 def backhaul_mbps(options: Namespace) -> Numbers:
@@ -196,9 +236,12 @@ def config_text(options: Namespace, **resolved: Any) -> str:
         options: The subcommand's options. The scheme and the network are written out in full.
         resolved: Values to write in place of the options', such as ``backhaul_mbps``.
     """
+    from ..config.demands import complete_constraints, complete_goal
     from ..config.specs import DEFAULT_NETWORK, complete
 
     values = options.as_dict()
+    values["goal"] = options.goal and complete_goal(options.goal)
+    values["constraints"] = options.constraints and complete_constraints(options.constraints)
     if options.checkpoint is None and "scheme" not in resolved:
         values["scheme"] = complete(options.scheme)
     spec = values["network"] = network_spec(options)

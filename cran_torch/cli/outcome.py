@@ -9,14 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..model import notices
+from ..model.goal import share_met
 from ..model.problem import Problem
-from ..model.score import evaluate
 from ..model.solution import Solution
 from ..report import board, plots
+from ..simulation.curves import power_unit, value_label
+from ..simulation.simulator import counted
 from ..support import storage
 from ..support.names import VERSION
 
-FORMAT_VERSION = 1
+#: Version 2 has an axis of subcarriers. A solution without one is still written as version 1.
+FORMAT_VERSION = 2
 
 # In bit/s/Hz. The paper takes a user below this out of the pool.
 _NEGLIGIBLE_RATE = 0.01
@@ -38,6 +42,7 @@ class Outcome:
         truth: The same on the true channel, if that is known and is another.
         design: What the scheme returned.
         seconds: The time that it took.
+        upper_bound: Each sample's limit on the weighted sum rate, if it was asked for.
     """
 
     scheme: nn.Module
@@ -46,11 +51,20 @@ class Outcome:
     truth: Problem | None
     design: Solution
     seconds: float
+    upper_bound: Tensor | None = None
 
     @cached_property
     def solution(self) -> Solution:
         """The design, with its rates counted on the true channel where there is one."""
-        return self.design if self.truth is None else evaluate(self.truth, self.design)
+        return counted(self.scheme, self.problem, self.truth, self.design)
+
+    def shortfall(self) -> str | None:
+        """What to say of guarantees that are not met."""
+        if self.solution.feasible.all():
+            return None
+        if self.truth is not None and self.design.feasible.all():
+            return "guarantees: they are met on the estimate, but not on the true channel"
+        return notices.shortfall(self.problem, self.solution).partition(" (solution.")[0]
 
     @property
     def bandwidth_mhz(self) -> float:
@@ -61,21 +75,31 @@ class Outcome:
         """The table's figures. Over a batch they are means, but the fullest BS is that of all."""
         problem, solution, mhz = self.problem, self.solution, self.bandwidth_mhz
         scheduled, noise = solution.clusters.any(-1), solution.quantisation_noise
+        anywhere = scheduled.any(-2) if problem.subcarriers > 1 else scheduled
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self._version(),
             "cran_torch_version": VERSION,
             "scheme": self._name(),
             "batch_shape": list(problem.batch_shape),
             "users": problem.channel.shape[-3],
             "base_stations": len(problem.antennas),
             "streams": problem.streams,
+            "subcarriers": problem.subcarriers,
             "bandwidth_mhz": mhz,
             "counted_on": self._counted_on(),
             "sum_rate_mbps": _mean(solution.rates.sum(-1)) * mhz,
             "air_sum_rate_mbps": _mean(solution.air_rates.sum(-1)) * mhz,
             "weighted_sum_rate_mbps": _mean(solution.weighted_sum_rate) * mhz,
             "promised_sum_rate_mbps": _mean(self.design.rates.sum(-1)) * mhz,
-            "users_scheduled": _mean(scheduled.sum(-1)),
+            "upper_bound_mbps": None if self.upper_bound is None else _mean(self.upper_bound) * mhz,
+            "goal": type(problem.goal).__name__,
+            "value": _mean(solution.value),
+            "bound": None if solution.bound is None else _mean(solution.bound),
+            "feasible_fraction": _mean(solution.feasible),
+            "impossible_fraction": _mean(solution.impossible),
+            "share_met": float(share_met(problem, solution.rates).min()),
+            "constraints": list(map(str, problem.constraints)),
+            "users_scheduled": _mean(anywhere.sum(-1)),
             "users_with_rate": _mean((solution.rates >= _NEGLIGIBLE_RATE).sum(-1)),
             "links_per_user": int(solution.clusters.sum()) / max(1, int(scheduled.sum())),
             "fullest_power": _fullest(solution.power, problem.power, "used", "budget"),
@@ -98,12 +122,15 @@ class Outcome:
             per_hz = figures[key] / self.bandwidth_mhz
             return f"{_number(figures[key])} Mbps ({_number(per_hz)} bit/s/Hz)"
 
-        rows = {
+        rows = self._goal_rows(figures) | {
             "delivered sum rate": rate("sum_rate_mbps"),
             "air sum rate": rate("air_sum_rate_mbps"),
         }
         if (self.problem.weights != 1).any():
             rows["weighted sum rate"] = rate("weighted_sum_rate_mbps")
+        if (most := figures["upper_bound_mbps"]) is not None:
+            reached = figures["weighted_sum_rate_mbps"] / most if most else 1
+            rows["upper bound"] = f"{rate('upper_bound_mbps')}, of which this is {reached:.1%}"
         if self.truth is not None:
             rows["promised sum rate"] = f"{rate('promised_sum_rate_mbps')}, on the estimate"
         users = f"{_number(figures['users_scheduled'])} of {figures['users']}"
@@ -129,6 +156,7 @@ class Outcome:
         rows["time"] = f"{self.seconds:.3f} s"
         heading = f"{self._name()}: K = {figures['users']}, L = {figures['base_stations']}, "
         heading += f"up to {self.problem.streams} streams a user, " * (self.problem.streams > 1)
+        heading += f"{self.problem.subcarriers} subcarriers, " * (self.problem.subcarriers > 1)
         heading += self._limits() + (f", means over {samples:,} samples" if samples > 1 else "")
         naive = " as if it were exact" * (self.problem.channel_error is None)
         heading += _COUNTING[figures["counted_on"]].format(naive)
@@ -155,8 +183,33 @@ class Outcome:
             writer.verbatim("summary", self.table())
             writer.verbatim("config", config)
 
+    def _goal_rows(self, figures: dict[str, Any]) -> dict[str, str]:
+        problem, rows, unit = self.problem, {}, power_unit(self.drop)
+        if not problem.goal.linear:
+            rows["goal"] = f"{value_label(figures['goal'], unit)}: {figures['value']:.4g}"
+            if figures["bound"] is not None and math.isfinite(figures["bound"]):
+                rows["goal"] += f"; no design on these candidates beats {figures['bound']:.4g}"
+        if problem.guarantees is not None:
+            unmet, share = ~self.solution.feasible, int(1000 * figures["share_met"]) / 1000
+            where = f" in {int(unmet.sum()):,} of {unmet.numel():,} samples" * (unmet.numel() > 1)
+            missed = f"NOT MET{where}: every user gets at least {share:.1%} of its own"
+            rows["guarantees"] = missed if unmet.any() else "met"
+        for index, each in enumerate(problem.constraints):
+            limits = dict.fromkeys(f"{float(x):.4g}" for x in each.limit.aminmax())
+            rows[f"constraint {index}"] = f"{each} within {' to '.join(limits)} ({unit})"
+        return rows
+
+    def _version(self) -> int:
+        return FORMAT_VERSION if self.problem.subcarriers > 1 else 1
+
     def _arrays(self) -> dict[str, Any]:
         arrays = _tensors(self.solution)
+        if prices := self.solution.prices:
+            given = ((i, x) for i, x in enumerate(prices.constraints) if x is not None)
+            arrays |= _tensors(prices, "prices_")
+            arrays |= {f"prices_constraint_{i}": x.numpy(force=True) for i, x in given}
+        if self.upper_bound is not None:
+            arrays["upper_bound"] = self.upper_bound.numpy(force=True)
         if getattr(self.scheme, "history", True) and self.solution.history:
             arrays |= _tensors(self.solution.history, "history_")
         if self.truth is not None:
@@ -164,7 +217,7 @@ class Outcome:
         return arrays | {
             "antennas": self.problem.antennas,
             "bandwidth_mhz": self.bandwidth_mhz,
-            "format_version": FORMAT_VERSION,
+            "format_version": self._version(),
         }
 
     def _counted_on(self) -> str:

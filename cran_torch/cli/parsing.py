@@ -18,6 +18,8 @@ from .manual import Formatter, class_help, nested_keys
 
 Hints = Mapping[str, Any]
 
+# The settings that name a class.
+CLASSES = ("scheme", "network", "goal", "constraints")
 # A setting that stands in for others takes them out of the configs before it.
 _REPLACES = {"checkpoint": ["scheme"], "beamformers": ["scheme", "checkpoint", "start_seed"]}
 
@@ -53,7 +55,7 @@ def parse(parser: ArgumentParser, words: Sequence[str]) -> Namespace | None:
     flags: dict[str, Any] = {}
     configs = []
     for name, path, value in _flags(words, hints, list(places)):
-        if path[-1:] == ["help"] and name in ("scheme", "network"):
+        if path[-1:] == ["help"] and name in CLASSES:
             print(class_help([name, *path[:-1]], value or _class_at(flags.get(name), path[:-1])))
             return None
         if name == "config":
@@ -91,7 +93,7 @@ def _overlaid(name: str, old: Any, new: Any) -> Any:
 
         old = named_network(old)
     # Elsewhere text names no class: `--schemes WMMSE` takes the place of a config's schemes.
-    names_class = name.endswith(("scheme", "network"))
+    names_class = name.endswith(CLASSES)
     return merge(old, new, name) if names_class or type(old) is type(new) else new
 
 

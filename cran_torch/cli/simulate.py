@@ -8,6 +8,7 @@ from ..config.files import load
 from . import comparing
 from . import options as shared
 from .comparing import add_arguments as add_arguments
+from .console import status
 
 RESULTS = (
     *("results.npz", "users.csv", "slots.csv", "summary.json", "config.yaml"),
@@ -15,17 +16,20 @@ RESULTS = (
 )
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     """Check everything, run the missing shards, and then put the results in place."""
     from ..config.fingerprint import digest
     from ..report import comparison, plots
     from ..report.comparison_board import log_comparison
     from ..simulation import Settings, compare, stored
+    from ..simulation.curves import power_unit
     from ..simulation.folder import SHARDS, claimed
+    from ..simulation.result import shortfall
     from ..simulation.runner import every_pair, pool_size
     from ..simulation.shard import check_grid, pack
     from ..support.storage import Folder, save_text
 
+    shared.default_to_auto(options)
     settings = Settings(**comparing.settings(options))
     pool_size(options.workers, options.scheduler)
     entries = comparing.entries(options)
@@ -40,7 +44,7 @@ def run(options: Namespace) -> None:
         drops = [shared.source(options)]
         comparing.say_samples(drops[0], settings)
     resolved = {"seed": seeds[0], "drops": len(seeds)} if options.channels is None else {}
-    config = comparing.config_text(options, entries, cases, **resolved)
+    config = comparing.config_text(options, entries, cases, fairness=settings.fairness, **resolved)
     key = digest([list(cases), [job.key for job in pack(every_pair(cases, drops, settings))]])
     folder = Folder(Path(options.out or f"runs/simulate-{key[:8]}"), RESULTS, options.overwrite)
     where = {"workers": options.workers, "scheduler": options.scheduler}
@@ -49,11 +53,12 @@ def run(options: Namespace) -> None:
         results = compare(cases, drops, settings, folder.path / SHARDS, **where)
         comparing.say_truth(next(iter(results.values())), [settings])
         print(f"Users' {settings.count} rates; slots: {settings.slots}, drops: {len(drops)}")
-        print(comparison.table(results), flush=True)
+        print(table := comparison.table(results, power_unit(drops[0])), flush=True)
         stored.save_results(stage, results, seeds, load(config))
         save_text(stage / "config.yaml", config)
         plots.save(comparison.rate_figure(results), stage / "rate_cdf.png")
         plots.save(comparison.utility_figure(results), stage / "log_utility.png")
-        log_comparison(stage / "tensorboard", results, config)
+        log_comparison(stage / "tensorboard", results, config, table)
     comparing.say_advice(cases, drops[0], settings)
     print(f"Results are in {folder.path}")
+    return status(shortfall(run for runs in results.values() for run in runs))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from . import options as shared
-from .console import warn
+from .console import status, warn
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
@@ -22,6 +22,7 @@ _SLOT: shared.Flags = {
 }
 _RESULTS: shared.Flags = {
     "mat": (bool, False, "", "Also write solution.mat."),
+    "bound": (bool, False, "", "Also find a weighted sum rate that no scheme can pass."),
     "tensorboard": (bool, True, "", "Log the iterations. false saves the time and memory."),
 }
 _BEAMS: shared.Flags = {
@@ -45,13 +46,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.declare(parser, "or score your own beams", _BEAMS)
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     """Check everything, solve, and only then put the results in place."""
     from ..config.specs import build_scheme
     from ..iteration.starts import random_start
+    from ..model.bound import upper_bound
     from ..support.checks import whole_number
     from . import advice, outcome, timing
 
+    shared.default_to_auto(options)
     resolved: dict[str, Any] = {}
     if options.channels is None:
         resolved |= {"seed": options.seed or 0, "slot": options.slot or 0}
@@ -81,11 +84,13 @@ def run(options: Namespace) -> None:
 
     with shared.output(options, "solve", RESULTS) as folder, folder.staged() as stage:
         design, seconds = timing.timed_solve(scheme, problem, start, options.tensorboard)
-        result = outcome.Outcome(scheme, drop, problem, truth, design, seconds)
+        bound = upper_bound(truth or problem) if options.bound else None
+        result = outcome.Outcome(scheme, drop, problem, truth, design, seconds, bound)
         result.save(stage, config, mat=options.mat, tensorboard=options.tensorboard)
     print(result.table())
     print(f"Results are in {folder.path}", flush=True)
     advice.advise(scheme, problem, design)
+    return status(result.shortfall())
 
 
 def _slot(options: Namespace, limits: shared.Numbers) -> tuple[Any, Problem, Problem | None]:

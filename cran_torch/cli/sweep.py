@@ -14,13 +14,14 @@ from jsonargparse import ArgumentParser, Namespace
 from ..config.settings import checked, fold, known, scalar, scalars
 from . import comparing
 from . import options as shared
+from .console import status
 from .manual import nested_keys
 
 if TYPE_CHECKING:
     from ..simulation.sweeping import Plan
 
 # The flags that can be swept, beside the arguments of the network and the schemes.
-_FLAGS = ("backhaul_mbps", "streams", "ignore_error", *comparing.SETTINGS)
+_FLAGS = ("backhaul_mbps", "streams", "ignore_error", "goal", "guarantee_mbps", *comparing.SETTINGS)
 # Sweeps with no --out share their shards, so that a longer one pays only for what it adds.
 _COMMON_SHARDS = Path("runs", "sweep-shards")
 
@@ -31,20 +32,22 @@ _CURVES: shared.Flags = {
         "KEY VALUE ...",
         "A flag's name without its dashes, and its values. Join a list with commas: "
         "--over backhaul_mbps 245,70 690,107, --over network.users_per_cell 10 20 30, "
-        "--over scheme.iterations 5 10 20.",
+        "--over scheme.iterations 5 10 20, --over guarantee_mbps 1 2 4, --over goal.alpha 0 1 2.",
     ),
     "metric": (
-        str,
-        "sum_rate",
+        str | None,
+        None,
         "NAME",
-        "Of the users' mean rates: sum_rate, geometric_mean, median, or a percentile such as p5.",
+        "Of the users' mean rates: sum_rate, geometric_mean, median, or a percentile such as p5. "
+        "Or the radiated power, or the goal's value. Default: sum_rate, and value with --goal.",
     ),
     "unit": (
         str | None,
         None,
         "UNIT",
-        "bit/s/Hz or Mbps. Default: bit/s/Hz for the sum rate only.",
+        "bit/s/Hz or Mbps. Default: Mbps for a user's rate only.",
     ),
+    "bound": (bool, False, "", "Also draw a sum rate that no scheme can pass."),
 }
 
 
@@ -53,26 +56,28 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.declare(parser, "the curves", _CURVES)
     comparing.add_arguments(
         parser,
-        slots="Default: 1 for the sum rate and otherwise 100, or a channel file's samples.",
+        slots="Default: 100 for a user's rate and otherwise 1, or a channel file's samples.",
         drops="A channel file's samples are split into so many. Default: 10, and 1 for a file.",
-        fairness="Default: 0 for the sum rate, and otherwise 1.",
+        fairness="Default: 1 for a user's rate with no --goal, and otherwise 0.",
     )
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     """Check everything, run the missing shards, and then put the curves in place."""
     from ..config.fingerprint import digest
     from ..report.curves import FILES, save_curves
     from ..simulation import run_shards
-    from ..simulation.curves import measure
     from ..simulation.folder import SHARDS, claimed
+    from ..simulation.result import shortfall
     from ..simulation.runner import pool_size
     from ..simulation.shard import pack
+    from ..simulation.sweeping import USUAL_METRIC, chosen_metric
     from ..support.storage import Folder, save_text
 
     pool_size(options.workers, options.scheduler)
-    metric, unit = measure(options.metric, options.unit)
+    metric, unit = chosen_metric(options.metric or USUAL_METRIC, options.unit, options.as_dict())
     over, values = _over(options)
+    shared.default_to_auto(options, over)
     plan, config = _planned(options, over, values, metric)
     shards, last = plan.shards(), plan.points[-1]
     pairs = zip(shards, pack(shards), strict=True)
@@ -90,6 +95,7 @@ def run(options: Namespace) -> None:
         save_text(stage / "config.yaml", config)
     comparing.say_advice(last.cases, last.drops[0], last.settings)
     print(f"Results are in {folder.path}")
+    return status(shortfall(runs))
 
 
 def _over(options: Namespace) -> tuple[str, list[Any]]:
@@ -110,11 +116,11 @@ def _over(options: Namespace) -> tuple[str, list[Any]]:
             f"over: {name} is no single setting; --schemes gives a curve for each scheme, and "
             "--over takes one of their arguments or the network's, such as scheme.iterations"
         )
-    if name.startswith("scheme.") or (name.startswith("network.") and options.channels is None):
+    homes = ("scheme.", "goal.", "constraints.", *["network."] * (options.channels is None))
+    if name.startswith(homes):
         return name, _values(words[1:])
     if options.channels is None:
         names = [*_FLAGS, "channels"]
-    homes = ("scheme.",) if options.channels else ("scheme.", "network.")
     names += [key for key in nested_keys() if key.startswith(homes)]
     return known("setting", name, names), _values(words[1:])
 
@@ -147,7 +153,7 @@ def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> t
             return _file(_with(options, over, value), copies=len(values))
 
     first, entries = _with(options, over, values[0]), comparing.entries(options)
-    resolved: dict[str, Any] = {"over": [over, *values]}
+    resolved: dict[str, Any] = {"over": [over, *values], "metric": metric}
     seeds = comparing.seeds(options, DROPS)
     network: Any = shared.network_spec(first)
     if network:
@@ -156,9 +162,8 @@ def _planned(options: Namespace, over: str, values: list[Any], metric: str) -> t
         shared.refuse(options, ["seed"], "with --channels; a random start takes --start_seed")
         network = file_at if over in shared.FILE_FLAGS else _file(first)
     limits, settings = shared.backhaul_mbps(first), comparing.settings(options)
-    planned = plan(
-        over, values, comparing.cases(entries, None), network, seeds, limits, metric, settings
-    )
+    cases = comparing.cases(entries, None)
+    planned = plan(over, values, cases, network, seeds, limits, metric, settings, options.bound)
     point = planned.points[0]
     if first.channels is not None:
         comparing.say_samples(point.drops[0], point.settings)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
-from ..config.files import dump_config
+from ..config.files import dump_config, load
 from ..config.settings import known
 from . import options as shared
-from .console import command_line
+from .console import command_line, note
 
 if TYPE_CHECKING:
     from ..learning import Drops, Learner
@@ -25,11 +25,11 @@ _Names = list[str] | None
 _LEARNER: shared.Flags = {
     "learn": (_Names, None, "NAME ...", "What learns, such as bias_db gap_db. Default: all."),
     "objective": (
-        Literal["sum_rate", "log_sum_rate", "log_utility"],
-        "sum_rate",
+        Literal["sum_rate", "log_sum_rate", "log_utility", "goal"] | None,
+        None,
         "NAME",
         "sum_rate (weighted, delivered), log_sum_rate (its log, for a Mixture) or log_utility "
-        "(proportional fairness).",
+        "(proportional fairness). Default: the --goal, and without one sum_rate.",
     ),
     "learning_rate": (
         Any,
@@ -94,10 +94,13 @@ def run(options: Namespace) -> int:
     from ..learning import job, training
     from ..learning.board import parts
     from ..support.storage import save_text
+    from .advice import dropping
     from .trained import report
 
     drops = _drops(options)
     learner = _learner(options, drops)
+    if text := dropping(learner.scheme):
+        note(text)
     resolved = {"backhaul_mbps": drops.backhaul_mbps, "learn": list(learner.rates), "resume": None}
     config = shared.config_text(options, **resolved)
     with _without_lightnings_notes():
@@ -122,9 +125,9 @@ def run(options: Namespace) -> int:
                 return job.TERMINATED
     if summary["scheme"] is not None:
         learned = {"scheme": summary["scheme"], "backhaul_mbps": drops.backhaul_mbps}
+        learned |= {name: value for name, value in load(config).items() if name in shared.DEMANDS}
         save_text(folder.path / "learned.yaml", dump_config(learned))
-    report(summary, learner, folder.path)
-    return 0
+    return report(summary, learner, folder.path)
 
 
 @contextmanager
@@ -162,7 +165,7 @@ def _learner(options: Namespace, drops: Drops) -> Learner:
     from ..learning.checkpoint import read_checkpoint
     from ..learning.selection import widened
 
-    settings = {name: options[name] for name in _LEARNER}
+    settings = {name: options[name] for name in _LEARNER if options[name] is not None}
     scheme = shared.scheme(options)
     if options.checkpoint is None:
         tiers = drops.problem(drops.sample(0)).tiers

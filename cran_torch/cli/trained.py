@@ -1,17 +1,18 @@
 """What ``cran train`` prints at its end."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from ..learning import Learner, load_scheme
 from ..learning.board import is_setting
 from ..learning.folder import BEST, LAST
-from ..learning.objectives import FIGURES
-from .console import command_line, warn
+from ..learning.objectives import FEASIBLE, FIGURES
+from .console import command_line, status, warn
 
 
-def report(summary: dict[str, Any], learner: Learner, folder: Path) -> None:
-    """The learned settings, the test figures, and which checkpoint to use, if any."""
+def report(summary: dict[str, Any], learner: Learner, folder: Path) -> int:
+    """The learned settings, the test figures and which checkpoint to use. Returns the status."""
     print(
         f"\n{summary['steps']} steps in {summary['cpu_seconds']:.0f} CPU seconds, "
         f"{summary['skipped_steps']} of them skipped as not finite."
@@ -26,7 +27,8 @@ def report(summary: dict[str, Any], learner: Learner, folder: Path) -> None:
         cells = []
         for label in ("untrained", "learned"):
             mean, deviation = (summary["test"][label][key][part] for part in ("mean", "std"))
-            cells.append(f"{mean:.2f}" + ("" if deviation is None else f" ± {deviation:.2f}"))
+            form = ".2e" if 0 < abs(mean) < 0.1 else ".2f"
+            cells.append(f"{mean:{form}}" + ("" if deviation is None else f" ± {deviation:{form}}"))
         print(f"{key:<40}{cells[0]:>20}{cells[1]:>20}")
     if summary["steps"] and summary["without_gradient"]:
         warn(
@@ -35,15 +37,19 @@ def report(summary: dict[str, Any], learner: Learner, folder: Path) -> None:
             "and τ acts only where a limit binds"
         )
     print(f"\n{_verdict(summary, folder)}")
+    met = summary["test"]["learned"].get(FEASIBLE, {"mean": 1})["mean"]
+    return status(f"guarantees: not met in {1 - met:.1%} of the test slots" if met < 1 else None)
 
 
 def _verdict(summary: dict[str, Any], folder: Path) -> str:
     figure, validation = FIGURES[summary["objective"]], summary["validation"]
     before, after = (summary["test"][label][figure]["mean"] for label in ("untrained", "learned"))
     where = f"Results are in {folder}."
-    if after >= before:
+    learned, untrained = (summary["test_objective"][label] for label in ("learned", "untrained"))
+    if learned >= untrained or math.isclose(learned, untrained, rel_tol=1e-6):
         return f"{where} Use them with {command_line(['--checkpoint', str(folder / LAST)])}"
     worse = f"Training made the scheme worse: {after:.6g} on the test set, from {before:.6g}."
+    worse += " Unmet guarantees count against it." * (FEASIBLE in summary["test"]["learned"])
     if validation is None or validation["best"] <= validation["untrained"]:
         advice = "Keep the untrained scheme, or train again with a lower --learning_rate."
     elif validation["best_step"] == summary["steps"]:

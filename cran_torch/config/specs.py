@@ -7,7 +7,7 @@ input, a bare class name will do, and so will arguments beside ``class_path``.
 import inspect
 import json
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib import import_module
 from os import PathLike
@@ -16,6 +16,9 @@ from typing import Any
 
 from torch import nn
 
+from ..model.constraints import Constraint
+from ..model.convex import Convex
+from ..model.goal import Goal
 from ..schemes.scheme import Scheme
 from ..support import names
 from ..support.defaults import Unstated
@@ -36,6 +39,8 @@ ROLES = {
     "scheme": (names.SCHEMES, "an nn.Module from a problem to a Solution"),
     "clustering": (names.CLUSTERINGS, "an nn.Module from a problem to clusters"),
     "network": (names.NETWORKS, "a class with a method drop(seed)"),
+    "goal": (names.GOALS, "a goal, such as MaxMin"),
+    "constraints": (names.CONSTRAINTS, f"one of {', '.join(names.CONSTRAINTS)}"),
     "module": (names.CLUSTERINGS | names.SCHEMES, "an nn.Module"),
 }
 
@@ -47,7 +52,7 @@ def complete(spec: Any, where: str = "scheme") -> Spec:
         spec: A class name, a spec in any accepted form, or ``None`` for Algorithm 1.
         where: What error messages call it.
     """
-    return _complete(scheme_class(spec, where), split(spec, where)[1], where)
+    return complete_as(scheme_class(spec, where), split(spec, where)[1], where)
 
 
 def scheme_class(spec: Any, where: str = "scheme") -> type:
@@ -62,7 +67,7 @@ def complete_network(spec: Any, where: str = "network") -> Spec:
             f"{where}: expected settings such as --network.cells 1, or a class name, got {spec!r}"
         )
     name, given = split(spec, where)
-    return _complete(find_class(name or DEFAULT_NETWORK, "network", where), given, where)
+    return complete_as(find_class(name or DEFAULT_NETWORK, "network", where), given, where)
 
 
 def named_network(spec: Any) -> Any:
@@ -78,7 +83,7 @@ def build_scheme(spec: Any) -> Any:
     Random initial weights come from a fixed seed, so that a spec always gives the same scheme.
     """
     with seeded():
-        return spec if is_built(spec) else _build(complete(spec), "scheme")
+        return spec if is_built(spec) else build(complete(spec), "scheme")
 
 
 def is_built(scheme: Any) -> bool:
@@ -88,7 +93,7 @@ def is_built(scheme: Any) -> bool:
 
 def build_network(spec: Any) -> Any:
     """The network that ``spec`` describes. It builds no class that has no ``drop``."""
-    return _build(complete_network(spec), "network")
+    return build(complete_network(spec), "network")
 
 
 def find_class(name: str, role: str, where: str) -> type:
@@ -103,18 +108,23 @@ def find_class(name: str, role: str, where: str) -> type:
                 raise ValueError(f"{where}: {error} (name your own as module.Class)") from None
         found = names.load(attribute)
     else:
-        try:
-            found = getattr(import_module(module), attribute)
-        except Exception as error:  # A user's module can fail in any way.
-            raise ValueError(
-                f"{where}: cannot import {name} ({type(error).__name__}: {error}); expected "
-                "module.Class, with the module installed or in the current folder"
-            ) from error
+        found = _imported(name, where, "module.Class")
     if not (inspect.isclass(found) and _fits(found, role)):
         raise ValueError(f"{where}: expected {expected}, got {name}")
     if inspect.isabstract(found):
         raise ValueError(f"{where}: expected a class that can be built, but {name} is abstract")
     return found
+
+
+def _imported(name: str, where: str, form: str) -> Any:
+    module, _, attribute = name.strip().replace(":", ".").rpartition(".")
+    try:
+        return getattr(import_module(module), attribute)
+    except Exception as error:  # A user's module can fail in any way.
+        raise ValueError(
+            f"{where}: cannot import {name} ({type(error).__name__}: {error}); expected "
+            f"{form}, with the module installed or in the current folder"
+        ) from error
 
 
 def parameters(kind: type) -> dict[str, tuple[Any, Any]]:
@@ -192,7 +202,8 @@ def arguments(kind: type, given: Mapping[str, Any], where: str) -> dict[str, Any
     return values
 
 
-def _complete(kind: type, given: Mapping[str, Any], where: str) -> Spec:
+def complete_as(kind: type, given: Mapping[str, Any], where: str) -> Spec:
+    """The spec of this class with these arguments."""
     module = "cran_torch" if is_among(kind, names.HOMES) else kind.__module__
     return {
         "class_path": f"{module}.{kind.__qualname__}",
@@ -205,7 +216,7 @@ def _module_argument(
 ) -> Spec | None:
     name, given = split(None if isinstance(value, nn.Module) else value, where)
     if name:
-        return _complete(find_class(name, role, where), given, where)
+        return complete_as(find_class(name, role, where), given, where)
     if not given and not _is_ours(owner) and parameters(owner)[key][1] is not REQUIRED:
         return None
     # With no class named, it is the module that the owner would have made for itself.
@@ -216,28 +227,35 @@ def _module_argument(
     if isinstance(module, nn.Module) and _is_ours(type(module)):
         held = {item: getattr(module, item) for item in parameters(type(module))}
         held = {item: x.tolist() if hasattr(x, "tolist") else x for item, x in held.items()}
-        return _complete(type(module), merge(held, given, where), where)
+        return complete_as(type(module), merge(held, given, where), where)
     if given or module is REQUIRED:
         choices = ", ".join(ROLES[role][0])
         raise ValueError(f"{where}: {owner.__name__} needs a class name here, one of {choices}")
     return None
 
 
-def _build(spec: Spec, role: str) -> Any:
+def build(spec: Spec, role: str) -> Any:
+    """What a complete spec describes, if its class can have that one of ``ROLES``."""
     kind = find_class(spec["class_path"], role, "class_path")
     values = dict(spec["init_args"])
     for name, (hint, default) in parameters(kind).items():
         if name in values and (inner := _role(name, hint)):
             if values[name] is not None:
-                values[name] = _build(values[name], inner)
+                values[name] = build(values[name], inner)
             elif default is not None:
                 del values[name]
+        elif role == "goal" and typing.get_origin(hint) is Callable and name in values:
+            values[name] = _imported(str(values[name]), f"goal.{name}", "module.function")
+            if not inspect.isfunction(values[name]):
+                raise ValueError(f"goal.{name}: expected a function that is written in Python")
     return kind(**values)
 
 
 def _fits(kind: type, role: str) -> bool:
     if role == "network":
         return callable(getattr(kind, "drop", None))
+    if role in ("goal", "constraints"):
+        return issubclass(kind, Goal if role == "goal" else Constraint) and kind is not Convex
     if role == "module" or not issubclass(kind, nn.Module):
         return issubclass(kind, nn.Module)
     if issubclass(kind, Scheme) or is_among(kind, names.SCHEMES):

@@ -28,7 +28,7 @@ from ..report.comparison import rate_figure
 from ..support.storage import Folder
 from . import pictures
 from .checkpoint import with_values
-from .objectives import FIGURES, Evaluation
+from .objectives import FEASIBLE, FIGURES, Evaluation
 
 # TensorBoard opens on the section that sorts first.
 _HEADLINE = "0_objective"
@@ -192,6 +192,7 @@ def _means(results: list[Evaluation], name: str, objective: str) -> dict[str, fl
     if name == "test":
         return {f"test/{key}": value for key, value in means.items() if "/" not in key}
     headline = {f"{_HEADLINE}/{FIGURES[objective]}": means[FIGURES[objective]]}
+    headline |= {f"{_HEADLINE}/{FEASIBLE}": means[FEASIBLE]} if FEASIBLE in means else {}
     return headline | {f"validation/{key}": value for key, value in means.items()}
 
 
@@ -240,6 +241,8 @@ def _log_settings(writer: Writer, learner: Any, step: int) -> None:
         "clustering": "all BSs" if clustering is None else type(clustering).__name__,
         "learn": ", ".join(name.removeprefix("clustering.") for name in parts(learner)),
         "objective": learner.objective,
+        "goal": type(data.problem(data.sample(0)).goal).__name__,
+        "guarantee_mbps": _brief(data.guarantee_mbps or 0),
         "backhaul_mbps": "none given" if data.backhaul_mbps is None else _brief(data.backhaul_mbps),
         "iterations": x if isinstance(x := getattr(scheme, "iterations", 0), int) else 0,
         "solver": str(getattr(scheme, "solver", "none")),
@@ -248,7 +251,7 @@ def _log_settings(writer: Writer, learner: Any, step: int) -> None:
         "batch_size": data.batch_size * learner.trainer.world_size,
         "seed": data.seed,
     }
-    # TensorBoard takes its columns from one run, so every run names those of both objectives.
+    # TensorBoard takes its columns from one run, so every run names those of all objectives.
     tags = [f"{name}/{figure}" for name in ("validation", "test") for figure in FIGURES.values()]
     for summary in hparams(settings, dict.fromkeys(tags, 0.0)):
         writer.write(summary)

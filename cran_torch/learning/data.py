@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
+from ..config.demands import build_constraints, build_goal
 from ..config.fingerprint import describe, digest
 from ..model.problem import Problem
 from ..network.drop import Drop, adapted, knows_truth, true_problem
@@ -80,6 +81,9 @@ class Drops(LightningDataModule):
         seed: Decides the training samples. The other two sets do not depend on it.
         streams: The most streams for each user.
         ignore_error: Let the scheme take estimated channels for exact ones.
+        goal: Every problem's goal, such as ``MaxMin()``, or its name or spec.
+        guarantee_mbps: The least rate in every slot: one value, or one for each user.
+        constraints: Every problem's constraints, or their specs.
     """
 
     def __init__(
@@ -97,6 +101,9 @@ class Drops(LightningDataModule):
         seed: int = 0,
         streams: int = 1,
         ignore_error: bool = False,
+        goal: Any = None,
+        guarantee_mbps: Any = None,
+        constraints: Any = (),
     ) -> None:
         super().__init__()
         self.by_drop = not hasattr(source, "problem")
@@ -112,6 +119,8 @@ class Drops(LightningDataModule):
         self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, 1)
         self.seed = whole_number("seed", seed, 0)
         self.streams, self.ignore_error = whole_number("streams", streams, 1), bool(ignore_error)
+        self.goal, self.constraints = build_goal(goal), build_constraints(constraints)
+        self.guarantee_mbps = _plain("guarantee_mbps", guarantee_mbps)
         counts = {"training": training_drops, "validation": validation_drops, "test": test_drops}
         for name, count in counts.items():
             if whole_number(f"{name}_drops", count, 1) > _BLOCK:
@@ -138,7 +147,8 @@ class Drops(LightningDataModule):
             drop = self.recorded[name]
         else:
             drop = self.source.drop(key) if self.by_drop else Stretch(self.source, key * _BLOCK)
-        return adapted(drop, self.streams, self.ignore_error)
+        demands = self.goal, self.guarantee_mbps, self.constraints
+        return adapted(drop, self.streams, self.ignore_error, *demands)
 
     def drops(self, name: str) -> list[Drop]:
         """All drops of a set."""
@@ -200,6 +210,11 @@ class Drops(LightningDataModule):
             "seed": self.seed,
             "streams": self.streams,
             "ignore_error": self.ignore_error,
+            "goal": self.goal and digest(describe(self.goal, {}))[:12],
+            "guarantee_mbps": self.guarantee_mbps,
+            "constraints": digest(describe(self.constraints, {}))[:12]
+            if self.constraints
+            else None,
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

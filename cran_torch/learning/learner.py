@@ -18,31 +18,25 @@ from ..model.score import evaluate as recount
 from ..model.solution import Solution
 from ..schemes import Scheme
 from ..simulation import fair_weights
+from ..simulation.result import unannounced
 from ..simulation.simulator import solve_with
 from ..support.checks import number, whole_number
+from ..support.defaults import UnstatedWord
 from ..support.errors import SolverError
 from ..support.modes import evaluating, seeded
 from ..support.storage import check_version
-from . import selection
+from . import objectives, selection
 from .board import Board
 from .checkpoint import FORMAT_VERSION, spec_of
 from .data import Drops, HeldOut, Sample, check_same
 from .gradients import Guard
-from .objectives import (
-    FIGURES,
-    SLOTS,
-    Averages,
-    Evaluation,
-    Objective,
-    evaluate,
-    log_sum_rate,
-    relaxation_gap,
-    scored,
-)
+from .objectives import FAIR_SLOTS, FIGURES, SLOTS, Averages, Evaluation, Objective, Own, scored
 from .soap import Soap
 
 # Settings that may change when a training resumes, as the steps do not depend on them.
 _FREE = ("validation_slots", "test_slots")
+#: The default objective, which gives way to the problems' goal.
+USUAL: Any = UnstatedWord("sum_rate")
 
 
 class Learner(LightningModule):
@@ -57,9 +51,11 @@ class Learner(LightningModule):
         learn: The parameters that learn, such as ``["bias_db", "gap_db"]``. A submodule's name
             stands for all of its own. By default, those that already ask for gradients, or if
             none does, all.
-        objective: ``"sum_rate"``, the delivered weighted sum rate; ``"log_sum_rate"``, its log,
-            for unlike problems such as a ``Mixture``'s; or ``"log_utility"``,
-            the proportional-fair Σ_k ln(mean delivered rate in Mbps).
+        objective: By default the problems' ``"goal"``, which for most is ``"sum_rate"``, the
+            delivered weighted sum rate. For that goal it may be ``"log_sum_rate"``, for unlike
+            problems such as a ``Mixture``'s, or ``"log_utility"``, the proportional-fair
+            Σ_k ln(mean delivered rate in Mbps). Or it is your own ``function(problem, solution)``
+            to maximise. Unmet guarantees are a penalty on any of them.
         learning_rate: One for all, or some by name. By default it is 0.4 for a value in dB,
             0.5 for ``max_users``, and 0.02 for ``backhaul_scale_db`` and anything else.
         half_life: The steps in which the learning rates halve. ``None`` keeps them.
@@ -77,7 +73,7 @@ class Learner(LightningModule):
         self,
         scheme: nn.Module | Mapping[str, Any] | str,
         learn: str | Sequence[str] | None = None,
-        objective: Objective = "sum_rate",
+        objective: Objective | Own = USUAL,
         *,
         learning_rate: float | Mapping[str, float] | None = None,
         half_life: float | None = 50.0,
@@ -86,16 +82,19 @@ class Learner(LightningModule):
         test_slots: int | None = None,
     ) -> None:
         super().__init__()
-        if objective not in get_args(Objective):
+        if not callable(objective) and objective not in get_args(Objective):
             raise ValueError(
-                f"objective: expected sum_rate, log_sum_rate or log_utility, got {objective!r}"
+                "objective: expected sum_rate, log_sum_rate, log_utility, goal, or a function of "
+                f"(problem, solution), got {objective!r}"
             )
         if optimizer not in ("adam", "soap"):
             raise ValueError(f"optimizer: expected adam or soap, got {optimizer!r}")
         self.optimizer = optimizer
         self.spec = spec_of(scheme) if isinstance(scheme, nn.Module) else complete(scheme)
         self.scheme = build_scheme(scheme)
-        self.objective = objective
+        self.own = objective if callable(objective) else None
+        self.follows_goal, self.sign = objective is USUAL or objective == "goal", 1
+        self.objective = "own" if callable(objective) else str(objective)
         names = selection.select(self.scheme, learn)
         self.rates = selection.learning_rates(names, learning_rate)
         steady = half_life is None or half_life == math.inf
@@ -112,7 +111,7 @@ class Learner(LightningModule):
         self.step_figures: dict[str, float] = {}
         self.evaluations: dict[str, dict[str, list[Evaluation]]] = {}
         self._failure: str | None = None
-        settings = {"scheme": self.spec, "learn": names, "objective": objective}
+        settings = {"scheme": self.spec, "learn": names, "objective": self.objective}
         settings |= {"learning_rate": self.rates, "half_life": self.half_life}  # type: ignore[dict-item]
         slots = {f"{name}_slots": count for name, count in self.slots.items()}
         self.save_hyperparameters(settings | slots | {"optimizer": optimizer}, logger=False)
@@ -139,7 +138,15 @@ class Learner(LightningModule):
         if self.objective == "log_utility" and data.weights is not None:
             raise ValueError("weights: the log utility sets its own; use objective sum_rate")
         problem = self.placed(data.problem(data.sample(0)))
-        with evaluating(self.untrained), seeded():
+        if self.follows_goal:
+            self.objective = "sum_rate" if problem.goal.linear else "goal"
+            self.hparams["objective"], self.sign = self.objective, problem.goal.sign
+        elif self.own is None and not problem.goal.linear:
+            raise ValueError(
+                f"objective: {self.objective} would ignore the goal "
+                f"{type(problem.goal).__name__}; leave it out, or set it to goal"
+            )
+        with evaluating(self.untrained), seeded(), unannounced():
             if isinstance(self.untrained, Scheme):
                 self.untrained.init(problem)
             else:
@@ -225,7 +232,7 @@ class Learner(LightningModule):
 
     def validation_step(self, name: HeldOut, index: int) -> None:
         figures = self.evaluate(name)
-        objective = fmean(item.figures[FIGURES[self.objective]] for item in figures["learned"])
+        objective = self.standing(figures["learned"])
         # Every process has the same value, and the largest of equal values is exact.
         options: dict[str, Any] = {"batch_size": 1, "sync_dist": True, "reduce_fx": "max"}
         if self.trainer.state.fn == "fit":
@@ -243,12 +250,16 @@ class Learner(LightningModule):
         results["learned"] = self._evaluated(self.scheme, name)
         return results
 
+    def standing(self, results: list[Evaluation]) -> float:
+        """The objective over some drops, with any penalty for guarantees. Higher is better."""
+        return objectives.standing(results, self.objective, self.sign)
+
     def slots_of(self, name: HeldOut) -> int:
         """How many slots each drop of a set is run for."""
         recorded = len(self.data.recorded.get(name, ()))
-        if recorded and self.objective != "log_utility":
-            return self.slots[name] or recorded
-        return self.slots[name] or max(recorded, SLOTS[self.objective][name])
+        if self.objective == "log_utility":
+            return self.slots[name] or max(recorded, FAIR_SLOTS[name])
+        return self.slots[name] or recorded or SLOTS[name]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
@@ -269,29 +280,37 @@ class Learner(LightningModule):
 
     def _value(self, sample: Sample) -> tuple[Tensor, float, tuple[Tensor, Tensor] | None]:
         """What to maximise, the figure to show, and for the log utility R̄ and the new rates."""
-        data = self.data
+        data, average, seen = self.data, None, None
         # Seeded by its place, a scheme that draws at random resumes exactly too.
-        with seeded(hash((data.seed, sample.place)) % 2**63):
-            if self.objective == "log_sum_rate":
-                problem, solution = self._solved(sample)
-                value = log_sum_rate(self.placed(problem), solution)
-                return value, value.item(), None
-            if self.objective == "sum_rate":
-                problem, solution = self._solved(sample)
-                value = solution.weighted_sum_rate
-                return value / problem.weights.sum().clamp(min=1e-300), value.item(), None
-            with evaluating(self.scheme):
-                average = self.averages.of(sample.drop, self, data)
-            _, solution = self._solved(sample, fair_weights(average))
-        utility = (average * data.drop("training", sample.drop).bandwidth_mhz).log().sum()
-        seen = average, solution.rates.detach().cpu().double()
-        return solution.weighted_sum_rate / len(average), float(utility), seen
+        with seeded(hash((data.seed, sample.place)) % 2**63), unannounced():
+            if self.objective == "log_utility":
+                with evaluating(self.scheme):
+                    average = self.averages.of(sample.drop, self, data)
+            weights = None if average is None else fair_weights(average)
+            problem, solution = self._solved(sample, weights)
+        figure = solution.value
+        if average is not None:
+            seen = average, solution.rates.detach().cpu().double()
+            value = figure / len(average)
+            figure = (average * data.drop("training", sample.drop).bandwidth_mhz).log().sum()
+        elif self.own is not None:
+            value = figure = objectives.own_value(self.own, problem, solution)
+        elif self.objective == "log_sum_rate":
+            value = figure = objectives.log_sum_rate(problem, solution)
+        else:
+            scale = problem.weights.sum().clamp(min=1e-300) if problem.goal.linear else self.sign
+            value = figure / scale
+        if problem.guarantees is not None:
+            lacking = objectives.shortfall(problem.guarantees, solution.rates)
+            value = objectives.penalised(value, lacking)
+        return value, figure.item(), seen
 
     def _solved(self, sample: Sample, weights: Tensor | None = None) -> tuple[Problem, Solution]:
         """A sample's problem and its solution, counted on the true channel if there is one."""
         problem, truth = self.data.problems(sample, weights)
         solution = self(problem)
-        return problem, solution if truth is None else recount(self.placed(truth), solution)
+        problem = self.placed(truth or problem)
+        return problem, solution if truth is None else recount(problem, solution)
 
     def _evaluated(self, scheme: nn.Module, name: HeldOut) -> list[Evaluation]:
         def solve(problem: Problem) -> Solution:
@@ -300,11 +319,12 @@ class Learner(LightningModule):
         data, trainer, results = self.data, self.trainer, []
         for index in range(trainer.global_rank, data.counts[name], trainer.world_size):
             drop = data.drop(name, index)
-            with evaluating(scheme), seeded(index):
-                result = evaluate(solve, drop, data, self.objective, self.slots_of(name))
+            with evaluating(scheme), seeded(index), unannounced():
+                slots = self.slots_of(name)
+                result = objectives.evaluate(solve, drop, data, self.objective, slots, self.own)
                 if scheme is self.scheme and name == "validation":
                     problem = self.placed(drop.problem(0, data.backhaul_mbps, result.weights))
-                    result.figures |= relaxation_gap(scheme, problem)
+                    result.figures |= objectives.relaxation_gap(scheme, problem)
             results.append((index, result))
         return [result for _, result in sorted(self._gathered(results), key=lambda pair: pair[0])]
 

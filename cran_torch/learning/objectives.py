@@ -1,8 +1,9 @@
 """The objectives: a differentiable value for training, and hard figures for validation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Literal
 
 import torch
@@ -11,18 +12,22 @@ from torch import Tensor, nn
 from ..config.specs import is_among
 from ..model import score
 from ..model.delivery import back_off
+from ..model.goal import TOLERANCE
+from ..model.pattern import positive
 from ..model.problem import Problem
 from ..model.solution import Solution
-from ..network.drop import Drop
+from ..network.drop import Drop, true_problem
 from ..simulation import Simulation, fair_weights, simulate, update_average
 from ..simulation.fairness import INITIAL_RATE
 from ..simulation.simulator import solve_with
+from ..support.checks import brief
 from ..support.errors import SolverError
 from ..support.modes import evaluating
 from ..support.names import SCHEMES
 from .data import Drops, Stretch
 
-Objective = Literal["sum_rate", "log_sum_rate", "log_utility"]
+Objective = Literal["sum_rate", "log_sum_rate", "log_utility", "goal"]
+Own = Callable[[Problem, Solution], Tensor]
 Solve = Callable[[Problem], Solution]
 
 #: Each objective's figure. The log utility is Σ_k ln(mean rate in Mbps).
@@ -30,13 +35,12 @@ FIGURES = {
     "sum_rate": "weighted_sum_rate_bps_per_hz",
     "log_sum_rate": "log_weighted_sum_rate",
     "log_utility": "log_utility_of_mbps",
+    "goal": "goal_value",
+    "own": "own_objective",
 }
-#: The slots that each held-out drop is run for, unless the user says.
-SLOTS = {
-    "sum_rate": {"validation": 4, "test": 10},
-    "log_sum_rate": {"validation": 4, "test": 10},
-    "log_utility": {"validation": 30, "test": 100},
-}
+SHORTFALL, FEASIBLE = "guarantee_shortfall", "feasible_share"
+#: The slots that each held-out drop is run for unless the user says, and for the log utility.
+SLOTS, FAIR_SLOTS = {"validation": 4, "test": 10}, {"validation": 30, "test": 100}
 
 # R̄ starts as the mean of a simulation this long, and then forgets with this time constant.
 _WARM_UP_SLOTS = 15
@@ -44,6 +48,9 @@ _WINDOW = 30
 # The LP's value is blind to users that it leaves out, so this much of a back-off's is mixed in.
 _BACK_OFF = 0.2
 _LEAST_SUM = 1e-12
+# A user who is 1% short costs as much as 10% of the objective, which is more than the power that
+# this saves at any SINR up to 43 dB. A larger one slows Adam for long after each miss.
+_PENALTY = 10
 
 
 def scored(scheme: nn.Module, problem: Problem) -> Solution:
@@ -63,9 +70,28 @@ def log_sum_rate(problem: Problem, solution: Solution) -> Tensor:
     """The log of the weighted sum rate, under which large and small problems count alike."""
     value = solution.weighted_sum_rate
     if solution.shares is not None:
-        slowed = back_off(solution.air_rates[None], solution.shares[None], problem.backhaul[None])
+        shares = solution.shares.mean(0) if problem.subcarriers > 1 else solution.shares
+        slowed = back_off(solution.air_rates[None], shares[None], problem.backhaul[None])
         value = value.lerp((problem.weights * slowed).sum(), _BACK_OFF)
     return (value + _LEAST_SUM).log()
+
+
+def own_value(function: Own, problem: Problem, solution: Solution) -> Tensor:
+    """A user's objective on one sample."""
+    value = function(problem, solution)
+    if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
+        raise ValueError(f"objective: expected it to return one real tensor, got {brief(value)}")
+    return value.reshape(())
+
+
+def shortfall(guarantees: Tensor, rates: Tensor) -> Tensor:
+    """The sum over the users of the share of its guarantee that each one lacks."""
+    return ((guarantees * (1 - TOLERANCE) - rates).relu() / positive(guarantees)).sum(-1)
+
+
+def penalised(value: Tensor, lacking: Tensor | float) -> Tensor:
+    """What to maximise under guarantees. Under the asinh, no unit lets a value outweigh them."""
+    return value.asinh() - _PENALTY * lacking
 
 
 @dataclass
@@ -110,8 +136,29 @@ class Evaluation:
     weights: Tensor
 
 
-def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots: int) -> Evaluation:
+def standing(results: Sequence[Evaluation], objective: str, sign: int) -> float:
+    """The objective's mean over the drops, with any penalty. Higher is better."""
+    value = sign * fmean(each.figures[FIGURES[objective]] for each in results)
+    if SHORTFALL not in results[0].figures:
+        return value
+    lacking = fmean(each.figures.get(SHORTFALL, 0) for each in results)
+    return float(penalised(torch.tensor(value, dtype=torch.float64), lacking))
+
+
+def evaluate(
+    solve: Solve, drop: Drop, data: Drops, objective: str, slots: int, own: Own | None = None
+) -> Evaluation:
     """Simulate a drop, and count delivered rates."""
+    values: list[float] = []
+
+    def judged(problem: Problem) -> Solution:
+        solution = solve(problem)
+        if own is not None:
+            truth = true_problem(drop, len(values), data.backhaul_mbps, weights)
+            seen = solution if truth is None else score.evaluate(truth, solution)
+            values.append(float(own_value(own, truth or problem, seen)))
+        return solution
+
     first = drop.problem(0, data.backhaul_mbps, data.weights)
     weights = first.weights.cpu().double()
     if objective == "log_utility":
@@ -122,11 +169,19 @@ def evaluate(solve: Solve, drop: Drop, data: Drops, objective: Objective, slots:
         }
         weights = fair_weights(result.mean_rates_mbps / drop.bandwidth_mhz + INITIAL_RATE / slots)
     else:
-        result = simulate(solve, Stretch(drop, weights=weights), slots, data.backhaul_mbps)
+        result = simulate(judged, Stretch(drop, weights=weights), slots, data.backhaul_mbps)
         value = float(weights @ result.mean_rates_mbps) / drop.bandwidth_mhz
         figures = {FIGURES["sum_rate"]: value}
         if objective == "log_sum_rate":
             figures[FIGURES[objective]] = math.log(value + _LEAST_SUM)
+    if result.value is not None and not first.goal.linear:
+        figures[FIGURES["goal"]] = float(result.value.mean())
+    if own is not None:
+        figures[FIGURES["own"]] = fmean(values)
+    if first.guarantees is not None:
+        rates = result.delivered_rates_mbps / drop.bandwidth_mhz
+        figures[SHORTFALL] = float(shortfall(first.guarantees.cpu(), rates).mean())
+        figures[FEASIBLE] = float(result.feasible.double().mean())
     figures |= {
         "sum_rate_mbps": float(result.mean_rates_mbps.sum()),
         "clusters/scheduled_users": float(result.users.double().mean()),
@@ -148,10 +203,10 @@ def relaxation_gap(scheme: nn.Module, problem: Problem) -> dict[str, float]:
     for soft in (True, False):
         # Links are soft only while a gradient is taken.
         with evaluating(scheme), torch.set_grad_enabled(soft):
-            values.append(scored(scheme.train(soft), problem).weighted_sum_rate.item())
+            values.append(scored(scheme.train(soft), problem).value.item())
             membership = clustering(problem) if callable(clustering) else 1
             members.append(torch.atleast_1d(torch.as_tensor(membership)).detach().double())
     return {
-        "relaxation/soft_over_hard_percent": 100 * (values[0] - values[1]) / (values[1] or 1),
+        "relaxation/soft_over_hard_percent": 100 * (values[0] - values[1]) / abs(values[1] or 1),
         "relaxation/membership_gap_per_user": float((members[0] - members[1]).abs().sum(-1).mean()),
     }

@@ -12,6 +12,7 @@ from ..model.problem import Problem
 from ..network.drop import Drop
 from ..report import plots
 from ..schemes import Scheme
+from ..simulation.result import unannounced
 from ..support.modes import evaluating
 
 _MOST_LINKS = 8
@@ -22,12 +23,13 @@ def of_solve(scheme: nn.Module, drop: Drop, problem: Problem) -> Iterator[tuple[
     recording = copy.copy(scheme)
     if isinstance(recording, Scheme):
         recording.history = True
-    with evaluating(recording):
+    with evaluating(recording), unannounced():
         solution = recording(problem)
 
     # A stretch of a deployment's fading holds the drop that has the positions.
     placed = getattr(drop, "drop", drop)
-    title = f"{int(solution.clusters.any(-1).sum())} users on {int(solution.clusters.sum())} links"
+    clusters = solution.clusters.any(0) if problem.subcarriers > 1 else solution.clusters
+    title = f"{int(clusters.any(-1).sum())} users on {int(clusters.sum())} links"
     ground = placed if plots.has_map(placed) else problem
     yield "cluster_map", plots.solution_figure(ground, solution, title)
     if solution.history is None:
@@ -35,7 +37,7 @@ def of_solve(scheme: nn.Module, drop: Drop, problem: Problem) -> Iterator[tuple[
 
     power = solution.history.link_power
     # Of the scheduled users who had most links to choose from, the one who adds most.
-    choices = (power.amax(0) > 0).sum(-1) * solution.clusters.any(-1)
+    choices = (power.amax(0) > 0).sum(-1) * clusters.any(-1)
     user = int((problem.weights * solution.rates).where(choices == choices.max(), -1).argmax())
     stations = power[:, user].amax(0).argsort(descending=True)[:_MOST_LINKS].sort().values
     levels = 10 * (power[:, user, stations] / problem.power.max()).log10()

@@ -18,6 +18,7 @@ from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from .. import __version__
+from ..simulation.result import unannounced
 from ..support import storage
 from . import job
 from .board import Board, Logs, by_figure
@@ -26,7 +27,6 @@ from .data import Drops
 from .folder import BEST, LAST, RESULTS, Checkpoints, room
 from .learner import Learner
 from .memory import check_batch
-from .objectives import FIGURES
 
 SUMMARY_VERSION = 1
 #: The folder of a trainer that writes nothing.
@@ -82,7 +82,9 @@ def prepare(
 ) -> Callable[..., Trainer]:
     """Check all that can be checked before anything is written. Returns the trainer's maker."""
     learner.check(drops)
-    check_batch(learner.scheme, learner.placed(drops.problem(drops.sample(0))), drops.batch_size)
+    first = learner.placed(drops.problem(drops.sample(0)))
+    with unannounced():
+        check_batch(learner.scheme, first, drops.batch_size)
     drops.served = 0
     if resume is not None:
         checkpoint = read_checkpoint(resume)
@@ -224,6 +226,7 @@ class _Finish(Callback):
             "sets": learner.data.describe(),
             "test_slots": learner.slots_of("test"),
             "test": test,
+            "test_objective": {label: learner.standing(items) for label, items in results.items()},
             "validation": validation,
             "scheme": with_values(learner.spec, dict(learner.scheme.named_parameters())),
         }
@@ -236,7 +239,7 @@ class _Finish(Callback):
         if score is None or not (self.folder / BEST).exists():
             return None
         results = learner.evaluations.get("validation") or learner.evaluate("validation")
-        untrained = fmean(by_figure(results["untrained"])[FIGURES[learner.objective]])
+        untrained = learner.standing(results["untrained"])
         return {
             # Lightning keeps the best one's score in single precision.
             "untrained": score.new_tensor(untrained).item(),

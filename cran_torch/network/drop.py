@@ -1,11 +1,14 @@
 """What simulations and training need from a deployment."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from ..model.constraints import Constraint
+from ..model.goal import Goal
 from ..model.problem import Problem
 from ..support.checks import as_real, require, whole_number
 
@@ -65,11 +68,28 @@ def knows_truth(drop: Drop) -> bool:
     return true_problem(drop) is not None
 
 
-def adapted(drop: Drop, streams: int = 1, ignore_error: bool = False) -> Drop:
-    """The drop with ``streams`` for each user, and its estimates taken as exact if asked."""
-    if whole_number("streams", streams, 1) == 1 and not ignore_error:
-        return drop
-    return AdaptedDrop(drop, int(streams), bool(ignore_error))
+def adapted(
+    drop: Drop,
+    streams: int = 1,
+    ignore_error: bool = False,
+    goal: Goal | None = None,
+    guarantee_mbps: Any = None,
+    constraints: Sequence[Constraint] = (),
+) -> Drop:
+    """The drop whose every problem has these streams, this goal, guarantees and constraints.
+
+    ``ignore_error`` takes its estimates as exact. ``guarantee_mbps`` is one rate or ``[K]``.
+    """
+    changes: dict[str, Any] = {"channel_error": None} if ignore_error else {}
+    if whole_number("streams", streams, 1) > 1:
+        changes["streams"] = int(streams)
+    if goal is not None:
+        changes["goal"] = goal
+    if guarantee_mbps is not None:
+        least = as_real("guarantee_mbps", guarantee_mbps).double()
+        require("guarantee_mbps", least, least.isfinite() & (least >= 0), "finite, and at least 0")
+        changes["guarantees"] = least / drop.bandwidth_mhz
+    return AdaptedDrop(drop, changes, tuple(constraints)) if changes or constraints else drop
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +97,8 @@ class AdaptedDrop:
     """What :func:`adapted` returns. Every other attribute is the original's."""
 
     original: Drop
-    streams: int
-    ignore_error: bool
+    changes: dict[str, Any]
+    added_constraints: tuple[Constraint, ...]
 
     @property
     def bandwidth_mhz(self) -> float:
@@ -92,7 +112,7 @@ class AdaptedDrop:
     def true_problem(
         self, slot: int = 0, backhaul_mbps: Any = None, weights: Any = None
     ) -> Problem | None:
-        """The original's true problem, with these streams."""
+        """The original's true problem, adapted."""
         truth = true_problem(self.original, slot, backhaul_mbps, weights)
         return None if truth is None else self._adapt(truth)
 
@@ -105,9 +125,9 @@ class AdaptedDrop:
         if name in ("batch", "true_batch"):
             return lambda *args, **kwargs: (p := found(*args, **kwargs)) and self._adapt(p)
         if name == "subset":
-            return lambda indices: AdaptedDrop(found(indices), self.streams, self.ignore_error)
+            return lambda indices: replace(self, original=found(indices))
         return found
 
     def _adapt(self, problem: Problem) -> Problem:
-        changes: dict[str, Any] = {"channel_error": None} if self.ignore_error else {}
-        return problem.replace(**changes | ({"streams": self.streams} if self.streams > 1 else {}))
+        constraints = problem.constraints + self.added_constraints
+        return problem.replace(**self.changes, constraints=constraints)

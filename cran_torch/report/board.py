@@ -72,6 +72,8 @@ def add_history(writer: Writer, problem: Problem, history: History, bandwidth_mh
         "pool/links_per_user": history.links / history.users.clamp(min=1),
         "time/seconds": step_seconds(history),
     }
+    if history.value is not None and not problem.goal.linear:
+        curves["goal/value"] = history.value
     limits = problem.backhaul[..., None, :]
     limited = limits.isfinite() & (limits > 0)
     if limited.any():

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..simulation import Curves, Simulation
-from ..simulation.stored import Results, summarise, text_table
+from ..simulation.curves import WATTS, value_label
+from ..simulation.stored import Results, share_text, summarise, text_table
 from ..support.checks import brief
 from . import plots
 from .curves import add_legend, curves_figure
@@ -17,14 +18,19 @@ from .curves import add_legend, curves_figure
 _CDF_POINTS = 2000
 
 
-def table(results: Results) -> str:
-    """A row of Mbps for each scheme, over the users of all drops."""
+def table(results: Results, power_unit: str = WATTS) -> str:
+    """A row of Mbps for each scheme, over the users of all drops, and how its goal fared."""
     rows = [["Mbps", "10th pct", "median", "mean", "geo. mean", "peak air load by tier"]]
+    first = next(iter(results.values()))[0]
+    has_goal, guaranteed = first.goal != "SumRate", first.share_met is not None
+    rows[0] += [value_label(first.goal, power_unit)] * has_goal + ["feasible slots"] * guaranteed
     for name, runs in results.items():
         summary = summarise(runs)
         rates = (summary[f"{key}_mbps"] for key in ("p10", "p50", "mean", "geometric_mean"))
         needs = " ".join(_rounded(need) for need in summary["backhaul_requirement_mbps"])
         rows.append([name, *map(_rounded, rates), needs])
+        rows[-1] += [f"{summary['mean_value']:.4g}"] if has_goal else []
+        rows[-1] += [share_text(summary["feasible_share"])] * guaranteed
     return text_table(rows)
 
 

@@ -11,10 +11,10 @@ from torch.utils.tensorboard.summary import custom_scalars
 from ..simulation import Simulation
 from ..simulation.stored import Results, pooled_rates
 from .board import Writer
-from .comparison import mean_and_deviation, rate_figure, table, utility_figure
+from .comparison import mean_and_deviation, rate_figure, utility_figure
 
 
-def log_comparison(folder: Path, results: Results, config: str) -> None:
+def log_comparison(folder: Path, results: Results, config: str, summary: str) -> None:
     """Write a TensorBoard run for each scheme, and one for the pictures and texts."""
     for index, (name, runs) in enumerate(results.items()):
         stem = f"{index + 1}-{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:60]}"
@@ -22,7 +22,7 @@ def log_comparison(folder: Path, results: Results, config: str) -> None:
     writer = Writer(folder / "comparison")
     writer.figure("rate_cdf", rate_figure(results))
     writer.figure("log_utility_by_slot", utility_figure(results))
-    writer.verbatim("summary", table(results))
+    writer.verbatim("summary", summary)
     writer.verbatim("config", config)
 
 
@@ -54,6 +54,12 @@ def _curves(run: Simulation) -> dict[str, Tensor]:
         "pool/users": run.users,
         "pool/links": run.links,
     }
+    if run.value is not None and run.goal != "SumRate":
+        curves["goal/value"] = run.value
+    if run.share_met is not None:
+        curves["goal/share_of_guarantees"] = run.share_met
+    if run.power is not None and run.consumption is not None:
+        curves |= {"power/radiated": run.power.sum(-1), "power/consumed": run.consumption.sum(-1)}
     for tier in run.tiers.unique().tolist():
         curves[f"mean_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].mean(-1)
         curves[f"fullest_load_mbps/tier_{tier}"] = run.load_mbps[:, run.tiers == tier].amax(-1)

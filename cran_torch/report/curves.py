@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..simulation.curves import Curves, value_text
+from ..simulation.curves import BOUND, Curves, value_text
+from ..simulation.stored import share_text
 from ..support.storage import StrPath
 from . import plots
 
@@ -28,11 +29,22 @@ _UNITS = {
     "_db": "dB",
     "_mbps": "Mbps",
     "_mhz": "MHz",
+    "_ghz": "GHz",
+    "_kmh": "km/h",
+    "_deg": "degrees",
+    "_ns": "ns",
+    "_ms": "ms",
     "_mw": "mW",
     "_m": "m",
 }
 _NAMES = {
     "backhaul_mbps": "Backhaul limit of a BS (Mbps)",
+    "age_slots": "Age of the channel (slots)",
+    "guarantee_mbps": "Guaranteed rate of a user (Mbps)",
+    "goal.active": "Consumption of an active BS ({power})",
+    "goal.fixed": "Fixed consumption ({power})",
+    "goal.per_bit": "Backhaul's consumption ({power} per bit/s/Hz)",
+    "constraints.limit": "Constraint's limit ({power})",
     "estimation_error": "Channel error (share of the mean gain)",
     "fairness": "Fairness exponent",
     "initial_rate": "Initial mean rate (bit/s/Hz)",
@@ -60,7 +72,7 @@ def save_curves(curves: Curves, folder: StrPath) -> None:
 def curves_figure(curves: Curves) -> Figure:
     """The mean of each scheme, with bars for its 95% interval."""
     figure, axes = plots.new_axes("", "", size=(4.4, 3.2))
-    add_legend(figure, draw_curves(axes, curves), curves.results, "outside upper center")
+    add_legend(figure, draw_curves(axes, curves), curves.mean, "outside upper center")
     return figure
 
 
@@ -81,22 +93,37 @@ def add_legend(figure: Figure, lines: Sequence[Any], labels: Iterable[str], plac
 def draw_curves(axes: Axes, curves: Curves) -> list[Any]:
     """Draw on ``axes`` and label them. Returns a line for each scheme, for a legend."""
     x, lines, margin = _places(axes, curves.values), [], curves.margin
-    order = np.argsort(x)
+    order, feasible = np.argsort(x), curves.feasible or {}
     for index, (label, mean) in enumerate(curves.mean.items()):
+        colour, marker = plots.COLOURS[index % len(plots.COLOURS)], _MARKERS[index % len(_MARKERS)]
+        if label == BOUND:
+            colour, marker = "#555555", ""
         bars = axes.errorbar(
             x[order],
             mean[order],
             margin[label][order] if margin else None,
-            color=plots.COLOURS[index % len(plots.COLOURS)],
-            marker=_MARKERS[index % len(_MARKERS)],
-            linestyle=_DASHES[index % len(_DASHES)],
+            color=colour,
+            marker=marker,
+            linestyle=_DASHES[index % len(_DASHES)] if marker else ":",
             linewidth=1.3,
             markersize=4,
             elinewidth=0.8,
             capsize=2,
         )
         lines.append(bars.lines[0])
-    axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))
+        for at in np.flatnonzero(feasible.get(label, np.ones(0)) < 1):
+            point, text = (x[at], mean[at]), share_text(feasible[label][at])
+            axes.plot(*point, marker=marker, color=colour, mfc="white", ms=5, zorder=3)
+            shift: dict[str, Any] = {"xytext": (-4, 3 + 8 * index), "textcoords": "offset points"}
+            axes.annotate(text, point, ha="right", color=colour, fontsize=7, **shift)
+            axes.set_title(
+                "Hollow: guarantees are met in only this share of slots", fontsize=8, loc="right"
+            )
+    means = np.array(list(curves.mean.values()))
+    if curves.shown_unit == curves.power_unit and 0 < 100 * means.min() < means.max():
+        axes.set(yscale="log", ylim=(means.min() / 3, means.max() * 3))
+    elif means.min() >= 0:
+        axes.set_ylim(bottom=max(0, axes.get_ylim()[0]))
     axes.set_xlabel(plots.plain(_axis_label(curves)))
     axes.set_ylabel(curves.quantity)
     return lines
@@ -140,7 +167,7 @@ def _axis_label(curves: Curves) -> str:
         stations = len(next(iter(curves.results.values()))[0][0].tiers)
         return f"Backhaul limits by {'BS' if lengths == {stations} else 'tier'} (Mbps)"
     if name in _NAMES:
-        return _NAMES[name]
+        return _NAMES[name].format(power=curves.power_unit)
     ending = next((ending for ending in _UNITS if name.endswith(ending)), "")
     words = name.removesuffix(ending).replace(".", "_").split("_")
     text = " ".join(_WORDS.get(word, word) for word in words)

@@ -49,14 +49,18 @@ class NotebookFigure(Figure):
 def solution_figure(drop: Any, solution: Solution, title: str | None = None) -> Figure:
     """A solution's links on the drop's map, or as a matrix if it has none or is a problem.
 
-    Of a batch it draws the first sample, and the title says so.
+    Of a batch it draws the first sample, and the title says so. With subcarriers it draws the
+    links that any of them uses, and their mean power.
     """
-    batch = solution.clusters.shape[:-2]
+    batch = solution.rates.shape[:-1]
     clusters = solution.clusters[(0,) * len(batch)]
+    clusters = clusters.reshape(-1, *clusters.shape[-2:])
+    count, clusters = len(clusters), clusters.any(0)
     if title is None:
         served, links = int(clusters.any(-1).sum()), int(clusters.sum())
         title = f"Users served: {served} of {len(clusters)}. Links: {links}"
     title += f", first of {batch.numel():,} samples" * (batch.numel() > 1)
+    title += f", on any of {count:,} subcarriers" * (count > 1)
     if has_map(drop):
         return cluster_map(drop, clusters, title)
     problem = _problem(drop)
@@ -67,7 +71,7 @@ def solution_figure(drop: Any, solution: Solution, title: str | None = None) -> 
             f"solution: expected one for this drop's users, BSs and antennas {list(sizes)}, "
             f"got one for {[*clusters.shape, beams.shape[-1]]}"
         )
-    by_antenna = beams.abs().square().reshape(len(beams), -1, beams.shape[-1]).sum(1)
+    by_antenna = beams.abs().square().reshape(count, len(clusters), -1, sizes[-1]).sum(2).mean(0)
     budget = problem.power[(0,) * len(problem.batch_shape)].to(beams.device)
     shares = sum_by_station(by_antenna, problem.antennas) / budget
     return link_matrix(shares.where(clusters, 0), title)

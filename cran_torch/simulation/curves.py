@@ -1,4 +1,4 @@
-"""What a sweep returns: a rate against one setting, for each scheme."""
+"""What a sweep returns: a rate or the goal's value against one setting, for each scheme."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,10 +12,21 @@ from numpy.typing import NDArray
 from ..config.settings import fold, known
 from ..support.storage import StrPath
 from .result import Simulation
-from .stored import save_csv, text_table
+from .stored import feasible_share, save_csv, share_text, text_table
 
-SUM_RATE = "sum_rate"
+SUM_RATE, VALUE, POWER = "sum_rate", "value", "power"
+#: The metrics that each slot has on its own. The others are of the users' mean rates.
+BY_SLOT = (SUM_RATE, VALUE, POWER)
+BOUND, WATTS = "upper bound", "W"
 UNITS = ("bit/s/Hz", "Mbps")
+
+# Each goal's value in words, and its unit, given those of a rate and of a power.
+_VALUES = {
+    "SumRate": ("Weighted sum rate", "{rate}"),
+    "MaxMin": ("Least user rate", "{rate}"),
+    "LeastPower": ("Consumed power", "{power}"),
+    "EnergyEfficiency": ("Energy efficiency", "{rate} per {power}"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +45,8 @@ class Curves:
         independent_slots: Whether no slot repeats or depends on another. A single drop's sum
             rate then has an interval over its slots.
         unreached: The labels of the schemes that lack the setting, or have their own value of it.
+        bound_mbps: By value and drop, each slot's upper bound on the sum rate, if it was asked for.
+        power_unit: The unit of the problems' powers.
     """
 
     over: str
@@ -44,6 +57,8 @@ class Curves:
     unit: str
     independent_slots: bool = False
     unreached: Sequence[str] = ()
+    bound_mbps: Sequence[Sequence[NDArray]] | None = None
+    power_unit: str = WATTS
 
     def __post_init__(self) -> None:
         for name, value in zip(("metric", "unit"), measure(self.metric, self.unit), strict=True):
@@ -53,16 +68,32 @@ class Curves:
     def over_slots(self) -> bool:
         """Whether :attr:`samples` are the slots of a single drop."""
         single = len(self.bandwidth_mhz[0]) == 1
-        return single and self.independent_slots and self.metric == SUM_RATE
+        return single and self.independent_slots and self.metric in BY_SLOT
 
     @property
     def samples(self) -> dict[str, NDArray]:
         """For each label, ``[V, drops]``: the metric on each drop."""
-        scale = np.array(self.bandwidth_mhz) if self.unit == "bit/s/Hz" else 1
-        return {
-            label: np.array([np.hstack([self._mbps(run) for run in runs]) for runs in row]) / scale
+        found: dict[str, Any] = {
+            label: [[self._measured(run) for run in runs] for runs in row]
             for label, row in self.results.items()
         }
+        if self.bound_mbps is not None and self.metric == SUM_RATE:
+            found[BOUND] = self.bound_mbps
+        # The goal's value counts bit/s/Hz, and the other rates are in Mbps.
+        exponent = (self.unit == "Mbps") - (self.metric != VALUE)
+        scale = np.array(self.bandwidth_mhz, float) ** (exponent * ("{rate}" in self._words[1]))
+        pooled = np.ravel if self.over_slots else np.mean
+        return {
+            label: np.array([np.hstack([pooled(x) for x in drops]) for drops in row]) * scale
+            for label, row in found.items()
+        }
+
+    @property
+    def feasible(self) -> dict[str, NDArray] | None:
+        """For each label, ``[V]``: the share of all slots that met the guarantees, if any."""
+        if all(run.share_met is None for run in self._runs):
+            return None
+        return {k: np.array(list(map(feasible_share, row))) for k, row in self.results.items()}
 
     @property
     def mean(self) -> dict[str, NDArray]:
@@ -84,38 +115,53 @@ class Curves:
     @property
     def quantity(self) -> str:
         """The metric in words, with its unit."""
-        counts = {run.count for row in self.results.values() for runs in row for run in runs}
-        rate = "air rate" if counts == {"air"} else "rate"
+        return f"{self._words[0]} ({self.shown_unit})" if self.shown_unit else self._words[0]
+
+    @property
+    def shown_unit(self) -> str:
+        """The unit of :attr:`samples`."""
+        return self._words[1].format(rate=self.unit, power=self.power_unit)
+
+    @property
+    def _runs(self) -> list[Simulation]:
+        return [run for row in self.results.values() for runs in row for run in runs]
+
+    @property
+    def _words(self) -> tuple[str, str]:
+        if self.metric in (VALUE, POWER):
+            goals = sorted({run.goal for run in self._runs})
+            return ("Radiated power", "{power}") if self.metric == POWER else _value_words(*goals)
+        rate = "air rate" if {run.count for run in self._runs} == {"air"} else "rate"
         words = {SUM_RATE: f"Sum {rate}", "geometric_mean": f"Geometric mean user {rate}"}
         words["p50"] = f"Median user {rate}"
         name = words.get(self.metric) or f"{_ordinal(self.metric[1:])} percentile user {rate}"
-        return f"{name} ({self.unit})"
+        return name, "{rate}"
 
     def save_csv(self, path: StrPath) -> None:
         """Write a row for each scheme and value, with the mean and the ends of its interval."""
-        rows, margin = [], self.margin
+        rows, margin, feasible, unit = [], self.margin, self.feasible or {}, self.shown_unit
         for label, samples in self.samples.items():
             for index, (value, mean) in enumerate(zip(self.values, samples.mean(-1), strict=True)):
                 ends = [mean + s * margin[label][index] if margin else "" for s in (-1, 1)]
                 cell = value if type(value) in (int, float) else value_text(value)
-                rows.append(
-                    [label, self.over, cell, self.metric, self.unit, mean, *ends, samples.shape[-1]]
-                )
+                counts = samples.shape[-1], feasible[label][index] if label in feasible else ""
+                rows.append([label, self.over, cell, self.metric, unit, mean, *ends, *counts])
         columns = ["scheme", "setting", "value", "metric", "unit", "mean", "low", "high", "samples"]
-        save_csv(Path(path).expanduser(), columns, rows)
+        save_csv(Path(path).expanduser(), [*columns, "feasible"], rows)
 
     def __repr__(self) -> str:
-        mean, margin = self.mean, self.margin
+        mean, margin, feasible = self.mean, self.margin, self.feasible or {}
         rows = [[self.over, *mean]]
         for index, value in enumerate(self.values):
             cells = [
                 _with_margin(mean[label][index], margin[label][index] if margin else None)
+                + (f" ({share_text(feasible[label][index])} feasible)" if label in feasible else "")
                 for label in mean
             ]
             rows.append([value_text(value), *cells])
         count = next(iter(self.samples.values())).shape[-1]
         basis = f"mean ± 95% interval over {count} {'slots' if self.over_slots else 'drops'}"
-        truth = any(run.on_truth for row in self.results.values() for runs in row for run in runs)
+        truth = any(run.on_truth for run in self._runs)
         title = f"{self.quantity}{' on the true channel' * truth}"
         lines = [f"{title}: {basis if margin else 'one drop, so no interval'}", text_table(rows)]
         if self.unreached:
@@ -123,13 +169,28 @@ class Curves:
             lines.append(f"{self.over} did not reach {names}: each lacks it, or has its own value")
         return "\n".join(lines)
 
-    def _mbps(self, run: Simulation) -> Any:
-        if self.metric == SUM_RATE:
-            sums = run.rates_mbps.sum(-1).numpy()
-            return sums if self.over_slots else sums.mean()
+    def _measured(self, run: Simulation) -> Any:
+        if self.metric in BY_SLOT:
+            values = getattr(run, "rates_mbps" if self.metric == SUM_RATE else self.metric)
+            return values.reshape(len(values), -1).sum(-1).numpy()
         if self.metric == "geometric_mean":
             return run.geometric_mean_mbps
         return float(run.percentile(float(self.metric[1:])))
+
+
+def value_label(goal: str, power: str) -> str:
+    """What a solution's ``value`` is under the goal of this name, with its unit."""
+    words, unit = _value_words(goal)
+    return f"{words} ({unit.format(rate=UNITS[0], power=power)})" if unit else words
+
+
+def _value_words(goal: str, *others: str) -> tuple[str, str]:
+    return ("Each goal's value", "") if others else _VALUES.get(goal, (f"{goal}'s value", ""))
+
+
+def power_unit(drop: Any) -> str:
+    """Watts, unless the drop is a file whose powers were given as plain numbers."""
+    return WATTS if getattr(drop, "in_dbm", True) else "unit of power"
 
 
 def measure(metric: str, unit: str | None) -> tuple[str, str]:
@@ -137,12 +198,12 @@ def measure(metric: str, unit: str | None) -> tuple[str, str]:
     name = fold(metric).replace("median", "p50")
     if re.fullmatch(r"p[0-9]+(\.[0-9]+)?", name) and float(name[1:]) <= 100:
         name = f"p{float(name[1:]):g}"
-    elif name not in (SUM_RATE, "geometric_mean"):
+    elif name not in (*BY_SLOT, "geometric_mean"):
         raise ValueError(
-            "metric: expected sum_rate, geometric_mean, median, or a percentile from p0 to p100 "
-            f"such as p5, got {metric!r}"
+            "metric: expected sum_rate, geometric_mean, median, value, power, or a percentile "
+            f"from p0 to p100 such as p5, got {metric!r}"
         )
-    return name, UNITS[name != SUM_RATE] if unit is None else known("unit", unit, UNITS)
+    return name, UNITS[name not in BY_SLOT] if unit is None else known("unit", unit, UNITS)
 
 
 def value_text(value: Any) -> str:
@@ -158,5 +219,5 @@ def _ordinal(number: str) -> str:
 
 
 def _with_margin(mean: float, margin: float | None) -> str:
-    places = int(np.clip(3 - np.floor(np.log10(mean or 1)), 0, 6))
+    places = int(np.clip(3 - np.floor(np.log10(abs(mean) or 1)), 0, 12))
     return f"{mean:.{places}f}" + ("" if margin is None else f" ± {margin:.{places}f}")

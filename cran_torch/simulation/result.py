@@ -1,6 +1,8 @@
 """What a simulation returns."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, Literal
 
@@ -8,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..model.notices import GuaranteeWarning
 from ..support.checks import as_real, require
 
 Count = Literal["delivered", "air"]
@@ -35,6 +38,14 @@ class Simulation:
         cpu_seconds: The processor time that the slots took.
         on_truth: Whether the beams were designed on an estimate, and the rates counted on the
             true channel.
+        power: ``[T, L]``, what each BS radiates, in the problem's unit. Like the fields after
+            it, it is ``None`` in results of release 0.2 or earlier.
+        consumption: ``[T, L]``, what each BS consumes by the goal's settings, without ``fixed``.
+            Under a goal with no such settings it is ``power``.
+        value: ``[T]``, the goal's value, of delivered rates in bit/s/Hz and the slot's weights.
+        share_met: ``[T]``, the least share of its guarantee that any user is delivered, or
+            ``None`` if there are no guarantees.
+        goal: The name of the goal's class.
     """
 
     count: Count
@@ -48,6 +59,16 @@ class Simulation:
     tiers: Tensor
     cpu_seconds: float
     on_truth: bool = False
+    power: Tensor | None = None
+    consumption: Tensor | None = None
+    value: Tensor | None = None
+    share_met: Tensor | None = None
+    goal: str = "SumRate"
+
+    @property
+    def feasible(self) -> Tensor:
+        """``[T]``, whether the slot met every guarantee."""
+        return self.users >= 0 if self.share_met is None else self.share_met == 1
 
     @property
     def rates_mbps(self) -> Tensor:
@@ -110,12 +131,34 @@ class Simulation:
             f"{float(self.users.double().mean()):.1f} users served in a slot\n"
             f"  a user's rate: 10th percentile {low:.4g}, median {median:.4g}, "
             f"geometric mean {self.geometric_mean_mbps:.4g} Mbps"
-        )
+        ) + (f"\n  {unmet}" if (unmet := shortfall([self])) else "")
+
+
+def shortfall(runs: Iterable[Simulation]) -> str | None:
+    """How far these runs are from their guarantees, or ``None`` if every slot met them."""
+    shares = [x for run in runs if run.share_met is not None for x in run.share_met.tolist()]
+    if not (unmet := sum(share < 1 for share in shares)):
+        return None
+    return (
+        f"guarantees: not met in {unmet:,} of {len(shares):,} slots, where every user gets at "
+        f"least {int(1000 * min(shares)) / 1000:.1%} of its own; lower them, or raise the limits"
+    )
+
+
+def warn_of_shortfall(runs: Iterable[Simulation]) -> None:
+    """One warning for all the slots that missed a guarantee."""
+    if text := shortfall(runs):
+        warnings.warn(text, GuaranteeWarning, stacklevel=3)
+
+
+def unannounced() -> AbstractContextManager[None]:
+    """A block whose warnings about guarantees are left to its caller, who sums them up."""
+    return warnings.catch_warnings(action="ignore", category=GuaranteeWarning)
 
 
 def to_arrays(result: Simulation) -> dict[str, np.ndarray]:
-    """Every field as a NumPy array."""
-    values = vars(result).items()
+    """Every field that has a value, as a NumPy array."""
+    values = ((name, x) for name, x in vars(result).items() if x is not None)
     return {name: x.numpy() if isinstance(x, Tensor) else np.asarray(x) for name, x in values}
 
 

@@ -16,7 +16,7 @@ from ..support.checks import whole_number
 from ..support.errors import SolverError
 from .cluster import run_on_cluster
 from .pool import run_here, run_in_pool
-from .result import Simulation, from_arrays
+from .result import Simulation, from_arrays, warn_of_shortfall
 from .shard import Case, Failure, Job, Shard, check_grid, pack
 from .simulator import Settings
 from .stored import read_archive
@@ -111,6 +111,7 @@ def run_shards(
         pairs = zip(shards, jobs, strict=True)
         reasons = {s.name: failures[job.key].reason for s, job in pairs if job.key in failures}
         raise ShardError(_summary(reasons, len(shards), folder), reasons)
+    warn_of_shortfall(results.values())
     return [results[job.key] for job in jobs]
 
 

@@ -4,7 +4,7 @@ import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -17,7 +17,7 @@ from ..config.specs import build_scheme
 from ..network.drop import Drop
 from ..support.checks import as_real
 from ..support.modes import seeded
-from .result import to_arrays
+from .result import to_arrays, unannounced
 from .simulator import Settings, check_room, check_scheme, first_problem, result_bytes, simulate
 
 # About what a shard holds beside its arrays: its job and its config.
@@ -56,7 +56,7 @@ class Job:
     Attributes:
         key: A hash of ``config``.
         config: All that decides the result, as plain values.
-        scheme: The pickled scheme.
+        scheme: The pickled scheme, with its settings.
         drop: The pickled drop.
     """
 
@@ -105,14 +105,15 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
             parts[id(given)] = value, describe(value, code), code, pickled
         return parts[id(given)]
 
-    jobs, size = [], 0
+    jobs, size, runs = [], 0, dict[tuple[int, int, bool], tuple[Any, Settings]]()
     for shard in shards:
         given, limits = shard.case.scheme, shard.case.backhaul_mbps
         try:
             settings = settings_of(shard.case, shard.settings)
             size += result_bytes(first_problem(shard.drop, limits, settings), settings)
-            module, scheme, scheme_code, scheme_bytes = part(given, build=True)
-            check_scheme(module, settings)
+            check_scheme(module := part(given, build=True)[0], settings)
+            pair = id(given), id(shard.settings), settings.ignore_error
+            _, (scheme, held), code, scheme_bytes = part(runs.setdefault(pair, (module, settings)))
             _, drop, drop_code, drop_bytes = part(shard.drop)
         except ValueError as error:
             raise ValueError(f"{shard.name}: {error}") from error
@@ -120,11 +121,11 @@ def pack(shards: Sequence[Shard]) -> list[Job]:
         if limits is not None:
             limits = as_real("backhaul_mbps", limits).double().tolist()
         config = {
-            "code": {LIBRARY: code_version(LIBRARY), **scheme_code, **drop_code},
+            "code": {LIBRARY: code_version(LIBRARY), **code, **drop_code},
             "scheme": scheme,
             "backhaul_mbps": limits,
             "drop": drop,
-            "settings": asdict(settings),
+            "settings": held["holds"],
         }
         jobs.append(Job(digest(config), config, scheme_bytes, drop_bytes))
     return jobs
@@ -147,10 +148,10 @@ def work(config: dict[str, Any], scheme: bytes, drop: bytes, tick: Callable[[], 
                     f"not {version[:12]}); install the same one everywhere"
                 )
         # Loading a scheme can load libraries, whose threads must be limited too.
-        arguments = {"scheme": pickle.loads(scheme), "drop": pickle.loads(drop)}
-        arguments |= {"backhaul_mbps": config["backhaul_mbps"], **config["settings"]}
-        with repeatable(arguments["seed"]):
-            return to_arrays(simulate(**arguments, progress=tick))
+        (built, settings), placed = pickle.loads(scheme), pickle.loads(drop)
+        arguments = {"backhaul_mbps": config["backhaul_mbps"], **vars(settings)}
+        with repeatable(settings.seed), unannounced():
+            return to_arrays(simulate(built, placed, **arguments, progress=tick))
     except (Exception, SystemExit) as error:  # A user's scheme can fail in any way.
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         return Failure(reason, traceback.format_exc())

@@ -11,17 +11,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..config.specs import is_built
+from ..config.demands import build_constraints, build_goal
+from ..config.specs import is_among, is_built
+from ..goals.energy import Consumption
 from ..iteration.starts import random_start
-from ..model.problem import Problem
-from ..model.score import evaluate
+from ..model.goal import share_met
+from ..model.problem import Problem, flattened
+from ..model.score import air_rates_of, design_of, evaluate
 from ..model.solution import Solution
 from ..network.drop import Drop, adapted, true_problem
-from ..support.checks import check_memory, number, whole_number
+from ..support.checks import as_real, check_memory, number, whole_number
+from ..support.defaults import UnstatedNumber
 from ..support.errors import SolverError
 from ..support.modes import evaluating
+from ..support.names import SCHEMES
 from .fairness import INITIAL_RATE, fair_weights, update_average
-from .result import Count, Simulation
+from .result import Count, Simulation, unannounced, warn_of_shortfall
 
 Fading = Literal["fresh", "held"]
 Start = Literal["default", "random", "previous"]
@@ -29,6 +34,8 @@ Start = Literal["default", "random", "previous"]
 # No iteration can leave a beam of zero, so the previous beams alone would never serve an idle user
 # again. Random beams of this amplitude, a tenth of the power, are added to them.
 _RENEWAL = 0.3
+# A goal says itself what is fair, so under one the weights are equal unless the user asks.
+_PROPORTIONAL = UnstatedNumber(1)
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Settings:
 
     slots: int = 100
     count: Count = "delivered"
-    fairness: float = 1.0
+    fairness: float = _PROPORTIONAL
     window: float | None = None
     initial_rate: float = INITIAL_RATE
     fading: Fading = "fresh"
@@ -45,11 +52,19 @@ class Settings:
     seed: int = 0
     streams: int = 1
     ignore_error: bool = False
+    goal: Any = None
+    guarantee_mbps: Any = None
+    constraints: Any = ()
 
     def __post_init__(self) -> None:
+        equal = self.fairness is _PROPORTIONAL and self.goal is not None
+        least = self.guarantee_mbps
         plain = {
+            "goal": build_goal(self.goal),
+            "guarantee_mbps": None if least is None else as_real("guarantee_mbps", least).tolist(),
+            "constraints": build_constraints(self.constraints),
             "slots": whole_number("slots", self.slots, 1),
-            "fairness": number("fairness", self.fairness, 0),
+            "fairness": number("fairness", 0 if equal else self.fairness, 0),
             "window": None if self.window is None else number("window", self.window, 1),
             "initial_rate": number("initial_rate", self.initial_rate, 0, strict=True),
             "seed": whole_number("seed", self.seed, 0),
@@ -64,6 +79,11 @@ class Settings:
                 choices = " or ".join(map(repr, get_args(kind)))
                 raise ValueError(f"{name}: expected {choices}, got {getattr(self, name)!r}")
 
+    def applied(self, drop: Drop) -> Drop:
+        """The drop whose problems the scheme is given."""
+        demands = self.goal, self.guarantee_mbps, self.constraints
+        return adapted(drop, self.streams, self.ignore_error, *demands)
+
 
 def simulate(
     scheme: Callable[..., Solution],
@@ -72,7 +92,7 @@ def simulate(
     backhaul_mbps: Any = None,
     count: Count = "delivered",
     *,
-    fairness: float = 1.0,
+    fairness: float = _PROPORTIONAL,
     window: float | None = None,
     initial_rate: float = INITIAL_RATE,
     fading: Fading = "fresh",
@@ -81,6 +101,9 @@ def simulate(
     progress: bool | Callable[[], object] = False,
     streams: int = 1,
     ignore_error: bool = False,
+    goal: Any = None,
+    guarantee_mbps: Any = None,
+    constraints: Any = (),
 ) -> Simulation:
     """Run a scheme slot after slot, with weights α ∝ R̄^−a from each user's average rate R̄.
 
@@ -95,7 +118,8 @@ def simulate(
         slots: How many slots.
         backhaul_mbps: One limit, one for each tier, one for each BS, or ``None`` for no limit.
         count: Whether ``"delivered"`` or ``"air"`` rates go into R̄ and ``mean_rates_mbps``.
-        fairness: The exponent a: 0 for sum rate, 1 for proportional fairness.
+        fairness: The exponent a: 0 for sum rate, 1 for proportional fairness. With a ``goal``
+            the default is 0.
         window: R̄ forgets with this time constant, in slots. By default it is the mean of all.
         initial_rate: R̄ before the first slot, in bit/s/Hz. It counts as one slot of that mean.
         fading: ``"fresh"`` draws it anew each slot, and ``"held"`` keeps the first slot's.
@@ -105,14 +129,17 @@ def simulate(
         progress: ``True`` for a bar, or a function to call after each slot.
         streams: The most streams that a user gets.
         ignore_error: Have the scheme take the estimate for exact, to see what that costs.
+        goal: Each slot's goal, such as ``MaxMin()``, or its name or spec.
+        guarantee_mbps: The least rate in each slot: one value, or one for each user. If any slot
+            misses it, there is one warning at the end.
+        constraints: Each slot's constraints, or their specs.
     """
-    settings = Settings(
-        slots, count, fairness, window, initial_rate, fading, start, seed, streams, ignore_error
-    )
+    posed = streams, ignore_error, goal, guarantee_mbps, constraints
+    settings = Settings(slots, count, fairness, window, initial_rate, fading, start, seed, *posed)
     check_scheme(scheme, settings)
     first = first_problem(drop, backhaul_mbps, settings)
     check_room(result_bytes(first, settings), f"{settings.slots:,} slots")
-    drop = adapted(drop, settings.streams, settings.ignore_error)
+    drop = settings.applied(drop)
     began = time.process_time()
 
     average = torch.full_like(
@@ -120,16 +147,16 @@ def simulate(
     )
     fields: dict[str, Tensor] = {}
     numbers, solution = range(settings.slots), None
-    with evaluating(scheme):
+    with evaluating(scheme), unannounced():
         for slot in tqdm(numbers, unit="slot") if progress is True else numbers:
             # Only the weights' ratios matter. At most 1, they cannot overflow for any exponent.
-            weights = fair_weights(average / average.min().clamp(min=1e-12), fairness)
+            weights = fair_weights(average / average.min().clamp(min=1e-12), settings.fairness)
             draw = slot if fading == "fresh" else 0, backhaul_mbps, weights
             problem, truth = drop.problem(*draw), true_problem(drop, *draw)
             extras = _start(problem, slot, settings, solution)
             try:
                 solution = solve_with(scheme, problem, **extras)
-                record = _record(solution if truth is None else evaluate(truth, solution))
+                record = _record(truth or problem, counted(scheme, problem, truth, solution))
             except SolverError as error:
                 raise SolverError(f"slot {slot}: {error}") from error
             average = update_average(average, record[f"{count}_rates_mbps"], slot, window)
@@ -139,13 +166,16 @@ def simulate(
             if callable(progress):
                 progress()
 
-    return Simulation(
+    result = Simulation(
         count,
         **fields,
         tiers=torch.tensor(first.tiers, device="cpu"),
         cpu_seconds=time.process_time() - began,
         on_truth=truth is not None,
+        goal=type(first.goal).__name__,
     )
+    warn_of_shortfall([result])
+    return result
 
 
 def _start(
@@ -194,24 +224,34 @@ def solve_with(scheme: Callable[..., Solution], problem: Problem, **extras: Any)
     return solution
 
 
+def counted(scheme: Any, problem: Problem, truth: Problem | None, solution: Solution) -> Solution:
+    """The solution on the true channel, if there is one.
+
+    A user's scheme may not know of goals and constraints, so under any its design is scored again.
+    """
+    plain = problem.goal.linear and problem.guarantees is None and not problem.constraints
+    trusted = plain or is_among(type(scheme), SCHEMES)
+    return solution if truth is None and trusted else evaluate(truth or problem, solution)
+
+
 def first_problem(drop: Drop, backhaul_mbps: Any, settings: Settings) -> Problem:
     """Slot 0's problem, after checking that the drop and the limits can be simulated."""
     if not hasattr(drop, "problem"):
         raise ValueError(
             f"drop: expected a drop, such as network.drop(0), got a {type(drop).__name__}"
         )
-    first = adapted(drop, settings.streams, settings.ignore_error).problem(0, backhaul_mbps, None)
+    first = settings.applied(drop).problem(0, backhaul_mbps, None)
     if first.batch_shape:
         raise ValueError(
             "backhaul_mbps: expected limits with no batch axes, got a batch of shape "
-            f"{list(first.batch_shape)}; simulate one set of limits at a time"
+            f"{list(first.batch_shape)}; simulate one set of limits and guarantees at a time"
         )
     return first
 
 
 def result_bytes(problem: Problem, settings: Settings) -> int:
     """The size of a :class:`Simulation` of such problems."""
-    return 8 * settings.slots * (2 * len(problem.weights) + 2 * len(problem.antennas) + 3)
+    return 8 * settings.slots * (2 * len(problem.weights) + 4 * len(problem.antennas) + 5)
 
 
 def check_room(size: int, what: str) -> None:
@@ -219,22 +259,33 @@ def check_room(size: int, what: str) -> None:
     check_memory(f"the results of {what}", 2 * size, "run fewer slots or drops at a time")
 
 
-def _record(solution: Solution) -> dict[str, Tensor]:
+def _record(problem: Problem, solution: Solution) -> dict[str, Tensor]:
     """One slot's row of each :class:`Simulation` field, still in bit/s/Hz."""
     clusters, load = solution.clusters.cpu(), solution.backhaul_load.cpu().double()
     air = solution.air_rates.cpu().double()
     shares = getattr(solution, "shares", None)
     shares = clusters if shares is None else shares.cpu()
+    needed = air[:, None] * shares
+    if problem.subcarriers > 1:
+        each = air_rates_of(flattened(problem), design_of(problem, solution, torch.Size()))[0]
+        needed, clusters = (each.cpu()[..., None] * shares).mean(0), clusters.any(0)
+    power = consumption = solution.power.double()
+    if isinstance(problem.goal, Consumption):
+        consumption = problem.goal.consumed_by_station(problem, power, solution.backhaul_load)
     record = {
         "air_rates_mbps": air,
         "delivered_rates_mbps": solution.rates.cpu().double(),
         # A BS that carries no user's data has the load of its compressed signal, at any rates.
-        "air_load_mbps": torch.where(shares.any(0), (air[:, None] * shares).sum(0), load),
+        "air_load_mbps": torch.where(shares.flatten(0, -2).any(0), needed.sum(0), load),
         "delivered_load_mbps": load,
         "users": clusters.any(-1).sum(),
         "links": clusters.sum(),
         "iterations": solution.iterations.cpu(),
+        "power": power.cpu(),
+        "consumption": consumption.cpu(),
     }
     if not all(values.isfinite().all() for values in record.values()):
         raise SolverError("the scheme returned rates that are not finite")
-    return record
+    if problem.guarantees is not None:
+        record["share_met"] = share_met(problem, solution.rates).cpu().double()
+    return record | {"value": solution.value.cpu().double()}

@@ -28,6 +28,16 @@ def pooled_rates(runs: Sequence[Simulation]) -> torch.Tensor:
     return torch.cat([run.mean_rates_mbps for run in runs])
 
 
+def feasible_share(runs: Sequence[Simulation]) -> float:
+    """The share of all the drops' slots that met every guarantee."""
+    return float(torch.cat([run.feasible for run in runs]).double().mean())
+
+
+def share_text(share: float) -> str:
+    """A percentage that is rounded down, so that a miss never reads as 100%."""
+    return f"{int(100 * share + 1e-9)}%"
+
+
 def summarise(runs: Sequence[Simulation]) -> dict[str, Any]:
     """One case's figures, over the users of all its drops together."""
     rates = pooled_rates(runs)
@@ -40,6 +50,12 @@ def summarise(runs: Sequence[Simulation]) -> dict[str, Any]:
         "backhaul_requirement_mbps": (
             torch.stack([run.backhaul_requirement_mbps for run in runs]).mean(0).tolist()
         ),
+        **{
+            f"mean_{name}": float(torch.cat(rows).sum()) / sum(map(len, rows))
+            for name in ("value", "power", "consumption")
+            if (rows := [x for run in runs if (x := getattr(run, name)) is not None])
+        },
+        "feasible_share": feasible_share(runs),
         "on_truth": all(run.on_truth for run in runs),
         "cpu_seconds": sum(run.cpu_seconds for run in runs),
     }
@@ -71,11 +87,13 @@ def save_results(
         for seed, run in zip(seeds, runs, strict=True):
             users += _rows(name, seed, run.mean_air_rates_mbps, run.mean_delivered_rates_mbps)
             sums = run.air_rates_mbps.sum(-1), run.delivered_rates_mbps.sum(-1)
-            slots += _rows(name, seed, run.log_utility, *sums, run.users, run.links)
+            counts = run.users, run.links, run.value, run.feasible
+            slots += _rows(name, seed, run.log_utility, *sums, *counts)
     columns = ["scheme", "seed", "user", "mean_air_rate_mbps", "mean_delivered_rate_mbps"]
     save_csv(folder / "users.csv", columns, users)
     columns = ["scheme", "seed", "slot", "log_utility", "air_sum_rate_mbps"]
-    save_csv(folder / "slots.csv", [*columns, "delivered_sum_rate_mbps", "users", "links"], slots)
+    columns += ["delivered_sum_rate_mbps", "users", "links", "value", "feasible"]
+    save_csv(folder / "slots.csv", columns, slots)
 
     schemes = {name: summarise(runs) for name, runs in results.items()}
     summary = {"seeds": list(seeds), "schemes": schemes, "config": config}
@@ -138,7 +156,7 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def _rows(name: str, seed: int, *columns: torch.Tensor) -> list[list[Any]]:
+def _rows(name: str, seed: int, *columns: Any) -> list[list[Any]]:
     rows = zip(*(column.tolist() for column in columns), strict=True)
     return [[name, seed, index, *row] for index, row in enumerate(rows)]
 

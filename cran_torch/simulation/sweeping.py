@@ -4,13 +4,19 @@ from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
+from tqdm import tqdm
+
+from ..config.demands import varied
 from ..config.settings import fold, known
 from ..config.specs import build_network, build_scheme, complete, parameters
 from ..config.trees import merge, nested
-from ..network.drop import Drop
+from ..model.bound import upper_bound
+from ..network.drop import Drop, true_problem
 from ..support.checks import brief, whole_number
+from ..support.defaults import UnstatedWord
 from ..support.storage import StrPath
-from .curves import SUM_RATE, Curves, measure, value_text
+from .curves import BOUND, BY_SLOT, SUM_RATE, VALUE, Curves, measure, power_unit, value_text
 from .result import Simulation
 from .runner import every_pair, run_shards
 from .shard import Case, Shard, check_grid
@@ -19,6 +25,9 @@ from .simulator import Settings
 BACKHAUL = "backhaul_mbps"
 SETTINGS = tuple(field.name for field in fields(Settings))
 DROPS = 10
+#: What has arguments that can be swept.
+HOMES = ("network", "scheme", "goal", "constraints")
+USUAL_METRIC = UnstatedWord(SUM_RATE)
 
 
 def sweep(
@@ -30,8 +39,9 @@ def sweep(
     *,
     drops: int | Sequence[int] = DROPS,
     backhaul_mbps: Any = None,
-    metric: str = SUM_RATE,
+    metric: str = USUAL_METRIC,
     unit: str | None = None,
+    bound: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -44,10 +54,10 @@ def sweep(
 
     Args:
         over: ``"backhaul_mbps"``, a field of :class:`Settings` such as ``"streams"``, an argument
-            of the network such as ``"network.cells"``, or one of the schemes such as
-            ``"scheme.clustering.count"``. A scheme with no such argument stays as it is. For
-            anything else, make ``schemes`` or ``network`` a function of the value, and name the
-            axis here.
+            of the network or the goal such as ``"goal.alpha"``, a lone constraint's
+            ``"constraints.limit"``, or an argument of the schemes such as ``"scheme.iterations"``.
+            A scheme with no such argument stays as it is. For anything else, make ``schemes`` or
+            ``network`` a function of the value, and name the axis here.
         values: The setting's values.
         schemes: For each label, a module, a class name, a spec or a :class:`Case`. A case with
             limits of its own keeps them. To vary a scheme's argument, give a name or a spec.
@@ -56,18 +66,25 @@ def sweep(
         drops: How many drops of a network, from seed 0, or their seeds.
         backhaul_mbps: As for ``simulate``.
         metric: Of the users' mean rates on a drop: ``"sum_rate"``, ``"geometric_mean"``,
-            ``"median"``, or a percentile such as ``"p5"``.
-        unit: ``"bit/s/Hz"``, the default for the sum rate, or ``"Mbps"``, that for the others.
-        settings: Fields of :class:`Settings`. By default the sum rate takes one slot with equal
-            weights, and the other metrics 100 slots under proportional fairness. A channel file
-            has a slot for each sample.
+            ``"median"``, or a percentile such as ``"p5"``. Or the mean of the radiated ``"power"``
+            or of the goal's ``"value"``, which is the default if ``settings`` have a goal.
+        unit: ``"Mbps"``, the default for a user's rate, or ``"bit/s/Hz"``, that for the others.
+        bound: Add the curve of ``upper_bound`` at ``backhaul_mbps``, for the sum rate.
+        settings: Fields of :class:`Settings`. By default a user's rate takes 100 slots, and the
+            other metrics one slot with equal weights. A channel file has a slot for each sample.
     """
-    metric, unit = measure(metric, unit)
-    planned = plan(over, values, schemes, network, drops, backhaul_mbps, metric, settings)
+    metric, unit = chosen_metric(metric, unit, settings)
+    planned = plan(over, values, schemes, network, drops, backhaul_mbps, metric, settings, bound)
     results = run_shards(
         planned.shards(), folder, workers=workers, scheduler=scheduler, progress=progress
     )
-    return planned.curves(results, metric, unit)
+    return planned.curves(results, metric, unit, progress)
+
+
+def chosen_metric(metric: str, unit: str | None, settings: Mapping[str, Any]) -> tuple[str, str]:
+    """The metric and its unit. Under a goal, the default is its value."""
+    stated = metric is not USUAL_METRIC or settings.get("goal") is None
+    return measure(metric if stated else VALUE, unit)
 
 
 @dataclass(frozen=True)
@@ -78,13 +95,24 @@ class Point:
     cases: dict[str, Case]
     drops: list[Drop]
     settings: Settings
+    backhaul_mbps: Any = None
+
+    def bounds_mbps(self, drop: Drop) -> np.ndarray:
+        """Each slot's upper bound on the sum of the counted rates, on the true channel."""
+        settings, drop = self.settings, self.settings.applied(drop)
+        limits = self.backhaul_mbps if settings.count == "delivered" else None
+        slots = range(settings.slots if settings.fading == "fresh" else 1)
+        problems = (true_problem(drop, t, limits) or drop.problem(t, limits, None) for t in slots)
+        bounds = [float(upper_bound(each.replace(weights=1.0))) for each in problems]
+        return np.resize(bounds, settings.slots) * drop.bandwidth_mhz
 
     @property
     def independent_slots(self) -> bool:
         """Whether no slot repeats or depends on another."""
         slots = self.settings.slots
         fresh = self.settings.fading == "fresh" and slots <= _samples(self.drops, slots)
-        return fresh and not self.settings.fairness
+        moving = getattr(getattr(self.drops[0], "network", None), "speed_kmh", None) is not None
+        return fresh and not (self.settings.fairness or moving or self.settings.start == "previous")
 
 
 @dataclass(frozen=True)
@@ -94,6 +122,7 @@ class Plan:
     over: str
     points: list[Point]
     unreached: Sequence[str] = ()
+    bound: bool = False
 
     def shards(self) -> list[Shard]:
         """By value, then drop, then label."""
@@ -111,8 +140,14 @@ class Plan:
             name: [runs[i :: len(labels)] for runs in by_value] for i, name in enumerate(labels)
         }
 
-    def curves(self, results: Sequence[Simulation], metric: str, unit: str) -> Curves:
-        """The curves from the results of :meth:`shards`."""
+    def curves(
+        self, results: Sequence[Simulation], metric: str, unit: str, progress: bool = True
+    ) -> Curves:
+        """The curves from the results of :meth:`shards`, and the bound's if it is planned."""
+        bounds: list[list[np.ndarray]] = []
+        for point in tqdm(self.points, "Bound", disable=not progress) if self.bound else ():
+            same = bounds and self.over.startswith(("scheme.", "goal", "guarantee"))
+            bounds.append(bounds[0] if same else list(map(point.bounds_mbps, point.drops)))
         same_slots = len({point.settings.slots for point in self.points}) == 1
         return Curves(
             self.over,
@@ -123,6 +158,8 @@ class Plan:
             unit,
             same_slots and all(point.independent_slots for point in self.points),
             self.unreached,
+            bounds or None,
+            power_unit(self.points[0].drops[0]),
         )
 
 
@@ -135,13 +172,16 @@ def plan(
     backhaul_mbps: Any,
     metric: str,
     settings: Mapping[str, Any],
+    bound: bool = False,
 ) -> Plan:
     """The points of :func:`sweep`, from its arguments."""
     values = _listed(values)
     given = {known("setting", name, SETTINGS): value for name, value in settings.items()}
-    usual = Settings(1, fairness=0) if metric == SUM_RATE else Settings()
+    usual = {"slots": 1, "fairness": 0} if metric in BY_SLOT else {"slots": Settings.slots}
+    if bound and metric != SUM_RATE:
+        raise ValueError(f"bound: it limits the sum rate, so it needs that metric, got {metric}")
     home, _, name = over.partition(".")
-    if not (callable(schemes) or _is_function(network) or (name and home in ("network", "scheme"))):
+    if not (callable(schemes) or _is_function(network) or (name and home in HOMES)):
         arguments = [f"network.{key}" for key in parameters(type(network))] * is_dataclass(network)
         over = known("setting", over, [BACKHAUL, *SETTINGS, *arguments, "scheme.ARGUMENT"])
     count = len(drops) if isinstance(drops, Sized) else whole_number("drops", drops, 1)
@@ -150,9 +190,9 @@ def plan(
     reached: set[str] = set()
     for value in values:
         cases = _cases(schemes(value) if callable(schemes) else schemes)
-        varied = {} if callable(schemes) else _varied_cases(cases, over, value)
-        reached |= set(varied or (k for k, case in cases.items() if not _has_own(case, over)))
-        cases |= varied
+        changed = {} if callable(schemes) else _varied_cases(cases, over, value)
+        reached |= set(changed or (k for k, case in cases.items() if not _has_own(case, over)))
+        cases |= changed
         limits = value if over == BACKHAUL else backhaul_mbps
         cases |= {
             k: replace(c, backhaul_mbps=limits) for k, c in cases.items() if c.backhaul_mbps is None
@@ -166,15 +206,19 @@ def plan(
         if not first:
             raise ValueError("drops: expected at least one")
         changes = given | {over: value} if over in SETTINGS else given
-        slots = replace(usual, **{"slots": _samples(first, usual.slots), **changes})
+        slots = Settings(**usual | {"slots": _samples(first, usual["slots"])} | changes)
+        slots = _varied_settings(slots, over, value)
         if hasattr(source, "drop"):
             to_draw = count if fixed else count * len(values)
             check_grid(first[0], count, len(cases) * len(values), slots, to_draw)
             first = points[0].drops if points and fixed else [*first, *map(source.drop, seeds[1:])]
-        points.append(Point(value, cases, first, slots))
+        points.append(Point(value, cases, first, slots, limits))
     if len({(tuple(point.cases), len(point.drops)) for point in points}) > 1:
         raise ValueError("schemes and network: expected the same labels and drops at every value")
-    return Plan(over, points, [k for k in cases if k not in reached and not callable(schemes)])
+    if bound and BOUND in cases:
+        raise ValueError(f"schemes: the label {BOUND!r} is the bound's; choose another")
+    unreached = [k for k in cases if k not in reached and not callable(schemes)]
+    return Plan(over, points, unreached, bound)
 
 
 def _listed(values: Iterable[Any]) -> list[Any]:
@@ -220,9 +264,20 @@ def varied_network(network: Any, over: str, value: Any) -> Any:
     return replace(network, **{name: value})
 
 
+def _varied_settings(settings: Settings, over: str, value: Any) -> Settings:
+    """With this value, if ``over`` names a setting of the goal or of the one constraint."""
+    home, _, name = over.partition(".")
+    if not name or home not in ("goal", "constraints"):
+        return settings
+    held = [settings.goal] if home == "goal" else settings.constraints
+    if len(held) != 1 or held[0] is None:
+        raise ValueError(f"over: {over} needs exactly one {home.rstrip('s')} to be given")
+    return replace(settings, **{home: varied(held[0], home, name, value)})
+
+
 def _varied_cases(cases: Mapping[str, Case], over: str, value: Any) -> dict[str, Case]:
     """Those whose scheme has the argument that ``over`` names, with this value for it."""
-    (home, *path), varied, hint = over.split("."), {}, ""
+    (home, *path), found, hint = over.split("."), {}, ""
     if home != "scheme":
         return {}
     for label, case in cases.items():
@@ -232,14 +287,14 @@ def _varied_cases(cases: Mapping[str, Case], over: str, value: Any) -> dict[str,
                     f"{label}: {over} cannot be varied in a built scheme or a checkpoint; give a "
                     "class name or a spec"
                 )
-            varied[label] = replace(case, scheme=complete(merge(case.scheme, nested(path, value))))
+            found[label] = replace(case, scheme=complete(merge(case.scheme, nested(path, value))))
         except ValueError as error:
             if _takes(build_scheme(case.scheme), path):
                 raise
             hint = hint if callable(case.scheme) else f" ({error})"
-    if not varied:
+    if not found:
         raise ValueError(f"over: none of the schemes has {over}{hint}")
-    return varied
+    return found
 
 
 def _has_own(case: Case, over: str) -> bool:

@@ -200,7 +200,7 @@ def test_the_line_on_the_true_channel_holds_for_the_whole_sweep(words, capsys):
     assert "on the estimate, and rates counted on the true channel" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["backhaul", "error"])
+@pytest.mark.parametrize("name", ["backhaul", "error", "least_power"])
 def test_the_shipped_configs_run(name, pytestconfig):
     config = pytestconfig.rootpath / "configs" / "sweep" / f"{name}.yaml"
     assert command("--config", config, *SMALL, "--drops", 1, "--out", "o") == 0
