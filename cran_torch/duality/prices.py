@@ -77,13 +77,14 @@ def _curvature(point: Point, free: NDArray) -> tuple[NDArray, NDArray]:
     sides = np.vstack([point.usage[:, free] / step.interference[:, None], spending])
     response = point.uplink[:, None] * step.holding(dgetrs(*step.factors, sides)[0])[:-1]
     change = np.vstack([response, np.eye(len(point.prices))[:, free]])
-    # The change of Σ v_k with each price.
+    # The change of Σ v_k with each price, less its part along h_k, which only scales v_k.
     moved = (forms.loading.T @ change)[forms.columns] * packed[..., None]
     rows, weights = forms.rows.conj().T, forms.by_row(change).astype(complex)
     for place, columns in enumerate(forms.columns.T):
         moved[:, place] += (rows[columns] * point.arrivals) @ weights
-    moved = point.across(moved) * np.sqrt(2 * point.downlink)[:, None, None]
-    turned = forms.solve(point.covariance, moved).reshape(-1, len(free))
+    moved -= forms.wanted[..., None] * (packed.conj()[:, None] @ moved)
+    moved *= forms.live[..., None] * np.sqrt(2 * point.downlink)[:, None, None]
+    turned = point.inverse(moved).reshape(-1, len(free))
     return (moved.reshape(turned.shape).conj().T @ turned).real, response
 
 

@@ -24,8 +24,8 @@ TINY = 1e-100
 _BALANCING_STEPS = 40
 # A price that is lost in rounding must not leave Σ singular.
 _JITTER = 2e-15
-# A price this far below Σ's diagonal has lost so many digits that the directions are refined.
-_FAINT = 1e-7
+# A price this far below Σ's diagonal would lose too many digits in it.
+_FAINT = 1e-8
 # Beams on less than this share of the antennas are multiplied as a sparse matrix.
 _SPARSE = 0.12
 
@@ -57,7 +57,6 @@ class Forms:
         self.columns = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
         self.live = np.take_along_axis(mask, self.columns, 1)
         check_memory("clusters this wide", 48 * self.live.size * self.live.shape[1])
-        self.identity = np.eye(self.columns.shape[1])
         entries = self.columns[:, :, None] * mask.shape[1] + self.columns[:, None]
         self.entries = np.where(self.live[:, :, None] & self.live[:, None], entries, -1)
         self.places = np.arange(users)[:, None], self.columns
@@ -74,21 +73,49 @@ class Forms:
         users = self.users
         return np.concatenate([multipliers[:users], self.sample.members @ multipliers[users:]])
 
-    def solve(self, covariance: NDArray, sides: NDArray) -> NDArray:
-        """Σ⁻¹ ``sides`` ``[K, m, J]`` on each user's cluster, within the nulls."""
-        blocks = np.append(covariance, 0)[self.entries]
-        if self.barred is not None:
-            free, scale = self.identity - self.barred, abs(blocks).max((1, 2), keepdims=True)
-            blocks = free @ blocks @ free + scale * (self.barred + _JITTER * self.identity)
-            sides = free @ sides
-        diagonal = np.einsum("kii->ki", blocks)
-        diagonal += _JITTER * diagonal + ~self.live
-        if len(blocks) > 1:
-            found = np.linalg.solve(blocks, sides)
+
+class Inverse:
+    """Σ⁻¹ on each user's cluster, within the nulls, and the ``directions`` Σ⁻¹ h_kᴴ up to scale.
+
+    Given a ``root`` ``[J, M]`` of Σ that starts with the users' rows, it goes by QR, which loses
+    half as many digits.
+    """
+
+    def __init__(self, forms: Forms, covariance: NDArray, root: NDArray | None) -> None:
+        identity, live, barred = np.eye(forms.live.shape[1]), forms.live[:, None], forms.barred
+        self.free = None if barred is None else (identity - barred) * live
+        if root is None:
+            blocks = np.append(covariance, 0)[forms.entries]
+            if barred is not None:
+                blocks = (
+                    self.free @ blocks @ self.free + abs(blocks).max((1, 2))[:, None, None] * barred
+                )
+            diagonal = np.einsum("kii->ki", blocks)
+            diagonal += _JITTER * diagonal + ~forms.live
+            self.factors = [blocks]
+            self.directions = self(forms.wanted[..., None])
         else:
-            found = np.linalg.solve(blocks[0], np.hstack(list(sides)))
-            found = found.reshape(-1, *sides.shape[::2]).swapaxes(0, 1)
-        return found if self.barred is None else free @ found * self.live[..., None]
+            blocks, rest = root[:, forms.columns].swapaxes(0, 1) * live, identity * ~live
+            if barred is not None:
+                blocks, rest = blocks @ self.free, rest + abs(root).max() * barred
+            basis, upper = np.linalg.qr(np.concatenate([blocks, rest], 1))
+            self.factors, users = [upper.conj().swapaxes(1, 2), upper], np.arange(forms.users)
+            self.directions = self._solved(
+                [upper], basis[users % len(basis), users, :, None].conj()
+            )
+
+    def __call__(self, sides: NDArray) -> NDArray:
+        """Of ``[K, m, J]``."""
+        return self._solved(self.factors, sides if self.free is None else self.free @ sides)
+
+    def _solved(self, factors: list[NDArray], sides: NDArray) -> NDArray:
+        for factor in factors:
+            if len(factor) > 1:
+                sides = np.linalg.solve(factor, sides)
+            else:
+                found = np.linalg.solve(factor[0], np.hstack(list(sides)))
+                sides = found.reshape(-1, *sides.shape[::2]).swapaxes(0, 1)
+        return sides if self.free is None else self.free @ sides
 
 
 class Balance:
@@ -163,13 +190,13 @@ class Point:
         weights = forms.by_row(self.multipliers)
         self.covariance = (forms.rows.conj().T * weights) @ forms.rows
         loading = forms.cost + self.multipliers @ forms.loading
-        faint = (loading < _FAINT * self.covariance.diagonal().real).any()
-        np.einsum("ii->i", self.covariance)[...] += loading
-        self._steer(forms.solve(self.covariance, forms.wanted[..., None])[..., 0])
-        if faint and users < 2 * len(loading):  # Many users keep Σ regular by themselves.
-            slope = self.beams * loading + self.arrivals * weights @ forms.rows.conj()
-            slope = self.across(slope[forms.places][..., None])
-            self._steer(self.packed - forms.solve(self.covariance, slope)[..., 0])
+        root, diagonal = None, np.einsum("ii->i", self.covariance)
+        # Many users keep Σ regular by themselves.
+        if users < 2 * len(loading) and (loading < _FAINT * diagonal.real).any():
+            root = np.vstack([np.sqrt(weights)[:, None] * forms.rows, np.diag(np.sqrt(loading))])
+        diagonal += loading
+        self.inverse = Inverse(forms, self.covariance, root)
+        self._steer(self.inverse.directions[..., 0] * forms.live)
         self.sent = power_of(self.beams)
         self.table, start = forms.by_form(power_of(self.arrivals)), users * forms.clean
         self.table[:, start:] += self.sent @ forms.loading[start:].T
@@ -193,11 +220,6 @@ class Point:
             beams = csr_array(entries, beams.shape)
         self.arrivals = beams @ forms.rows.T
         np.fill_diagonal(self.arrivals, 0)
-
-    def across(self, slopes: NDArray) -> NDArray:
-        """Slopes ``[K, m, J]`` in the directions, less the part along h_k, which scales v_k."""
-        along = self.forms.wanted[..., None] * (self.packed.conj()[:, None] @ slopes)
-        return (slopes - along) * self.forms.live[..., None]
 
     @cached_property
     def downlink(self) -> NDArray:
