@@ -24,7 +24,7 @@ from ..support.nested import choose
 
 # A stream that adds less than this share of a rate is only held up by the barrier, and is cut.
 _IDLE = 1e-7
-_LEAST_START = 1e-30
+_LEAST_START, _SILENT = 1e-30, 1e-200
 
 
 def needs_powers(problem: Problem) -> bool:
@@ -50,7 +50,7 @@ def with_best_powers(problem: Problem, design: Design) -> Design:
 
 
 def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Tensor, Tensor]:
-    """The factor on each stream's power, ``[G, F, K, S]``, and the rates' slopes ``[G, K]``."""
+    """The factor on each stream's power, ``[G, F, K, S]``, and the slopes of :func:`allocate`."""
     users, streams = design.beams.shape[2:4]
     beams, stations = design.beams.flatten(2, 3), len(problem.antennas)
     signal = squared(beams)
@@ -68,7 +68,7 @@ def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Te
     # x = 1 is twice what a stream could take alone. A user behind a full backhaul gets nothing.
     blocked = (design.shares * (problem.backhaul <= design.bits)[:, None, None]).any(-1)
     fullness = (used * (most > 0)[:, None, None] / positive(most)[:, None, None]).amax(-1).detach()
-    top = 2 * problem.subcarriers / positive(fullness) * (fullness > 0)
+    top = 2 * problem.subcarriers / fullness.clamp(min=_SILENT) * (fullness > _SILENT)
     top = top * ~blocked.repeat_interleave(streams, -1)
     rates = _Rates(
         problem, beams * top.sqrt()[..., None], noise * top[..., None], power * top[..., None]

@@ -51,9 +51,9 @@ class Resource:
 def allocate(
     problem: "Problem", resource: Resource, start: Tensor, gap: float = GAP, rest: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The best x near ``start``, the least rates ``[G, K]`` that it must give, and their slopes.
+    """The best x near ``start``, the least rates ``[G, K]`` that it must give, and the slopes.
 
-    The slopes ``[G, K]`` are what a unit of each rate is worth, with its guarantee's multiplier.
+    The slopes ``[G, U + 1]`` are what a unit of each figure is worth, with its multipliers.
     A user to whom x can give no rate counts for nothing. Where guarantees are not met, the goal
     gets what their largest share leaves only with ``rest``.
     """
@@ -70,9 +70,9 @@ def allocate(
         slopes = stages.serve_goal(floors, enough)
     else:
         level, slopes = stages.raise_level(floors, levels.double() * stages.alive, enough)
-        floors, slopes = floors.maximum(level * levels * stages.alive), slopes * level.detach()
+        floors, slopes = floors.maximum(level * levels * stages.alive), slopes * level
     logits = torch.where(enough[..., None] > 0, stages.logits, first)
-    return logits.sigmoid(), floors, torch.where(enough > 0, slopes, pulls)[:, : floors.shape[1]]
+    return logits.sigmoid(), floors, torch.where(enough > 0, slopes, pulls)
 
 
 def worth(problem: "Problem", figures: Tensor) -> Tensor:

@@ -77,15 +77,17 @@ def curvatures(function: Function, figures: Tensor) -> Tensor:
 def maximise(program: Program, logits: Tensor, gap: float, enough: Tensor) -> tuple[Tensor, Tensor]:
     """The logits of a local optimum from strictly feasible ones, and the Lagrangian's slopes in u.
 
-    A sample stops early once its objective passes ``enough`` ``[G, 1]``. The logits have implicit
-    gradients.
+    A sample stops early once its objective passes ``enough`` ``[G, 1]``. Both results have
+    implicit gradients.
     """
     search = _Search(program, logits.detach())
     search.run(max(gap, _SMOOTH_GAP), enough)
-    moved = search.moved() if torch.is_grad_enabled() else 0
+    moved, turned = search.tangents() if torch.is_grad_enabled() else (0, 0)
     if gap < _SMOOTH_GAP:
         search.run(gap, enough)
-    return search.logits + moved, search.scale * search.weights / positive(search.figures)
+    return search.logits + moved, search.scale * (
+        search.weights / positive(search.figures) + turned
+    )
 
 
 class _Search:
@@ -204,14 +206,23 @@ class _Search:
         self.multipliers = torch.where(running, multipliers, self.multipliers)
         return ~waiting
 
-    def moved(self) -> Tensor:
-        """Zero, with the logits' gradient: a Newton step for a change in the program's data."""
-        figures = self.program.figures(self.logits.sigmoid())
-        pull = self.multipliers * (2 - self.program.slack(figures) / self.slack)
-        weights = elasticities(self.program.objective, figures) / self.scale
-        weights = weights - pull @ self.program.signs.T
+    def tangents(self) -> tuple[Tensor, Tensor]:
+        """Zeros, with the gradients of the logits and the slopes: one Newton step in the data."""
+
+        def weighed(logits: Tensor) -> tuple[Tensor, Tensor]:
+            figures = self.program.figures(logits.sigmoid())
+            pull = self.multipliers * (2 - self.program.slack(figures) / self.slack)
+            weights = elasticities(self.program.objective, figures) / self.scale
+            return figures, weights - pull @ self.program.signs.T
+
+        figures, weights = weighed(self.logits)
+        if not weights.requires_grad:
+            return 0 * self.logits, 0 * weights
         turned = (self.weights[:, None, None] @ self.relative(figures)[0])[:, :, 0]
-        return first_order(self.solve(weights - weights.detach(), turned - turned.detach()))
+        moved = first_order(self.solve(weights - weights.detach(), turned - turned.detach()))
+        figures, weights = weighed(self.logits + moved)
+        slopes = weights / positive(figures)
+        return moved, slopes - slopes.detach()
 
 
 def _factored(blocks: Tensor, jacobian: Tensor, outer: Tensor) -> tuple[Solver, Tensor]:

@@ -83,7 +83,7 @@ class Aiming(Part):
         self.sleeping = range(*(int(share * iterations) for share in _SLEEP_PHASE))
 
     def start(self, state: State, own: None) -> tuple[State, Aims]:
-        zero, slopes = torch.zeros_like(state.rates), _Slopes(state)
+        zero, slopes = torch.zeros_like(state.rates), Slopes(state)
         kept = torch.where(
             slopes.rates > 0, slopes.rates / slopes.size, 1 / slopes.served.sum(-1, True)
         )
@@ -124,7 +124,7 @@ class Aiming(Part):
         return step.loaded(math.log(2) * own.power[:, owners])
 
     def update(self, state: State, own: Aims) -> tuple[State, Aims]:
-        instance, pattern, slopes = state.instance, state.instance.pattern, _Slopes(state)
+        instance, pattern, slopes = state.instance, state.instance.pattern, Slopes(state)
         scale, rates = own.scale, slopes.served
         price = self._cluster_price(state, scale * slopes.bits)
         gross = (scale * slopes.rates).clamp(min=_TINY)
@@ -183,7 +183,7 @@ class Aiming(Part):
         return pattern.mean(paid) / positive(pattern.mean(state.rates))
 
 
-class _Slopes:
+class Slopes:
     """The goal's slopes at a state's air rates, and the ``size`` that is their elasticities' sum.
 
     ``rates`` and its ``bend`` −∂ log slope / ∂ log r are ``[B, K]``. The costs ``power`` and

@@ -10,8 +10,8 @@ from ..model.problem import Problem, flattened
 from ..model.score import shaped
 from ..model.solution import Solution
 from ..support.derivatives import eager
-from .priced import PricedWMMSE
-from .sum_rate import best_sum_rate, given
+from .for_goal import best_for_goal
+from .sum_rate import best_sum_rate
 
 
 class Auto(nn.Module):
@@ -53,4 +53,4 @@ def _best(problem: Problem, candidates: Tensor | None) -> Solution:
     if duality.supports(problem):
         everyone = torch.ones_like(problem.strength_db)
         return duality.solve(problem, (everyone if candidates is None else candidates) >= 0.5)
-    return PricedWMMSE(given(candidates))(problem)
+    return best_for_goal(problem, candidates)
