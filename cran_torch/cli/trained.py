@@ -45,6 +45,8 @@ def _verdict(summary: dict[str, Any], folder: Path) -> str:
     figure, validation = FIGURES[summary["objective"]], summary["validation"]
     before, after = (summary["test"][label][figure]["mean"] for label in ("untrained", "learned"))
     where = f"Results are in {folder}."
+    if summary["objective"] == "goal" or FEASIBLE in summary["test"]["learned"]:
+        where += " A checkpoint holds no goal or guarantees, so give those again with it."
     learned, untrained = (summary["test_objective"][label] for label in ("learned", "untrained"))
     if learned >= untrained or math.isclose(learned, untrained, rel_tol=1e-6):
         return f"{where} Use them with {command_line(['--checkpoint', str(folder / LAST)])}"

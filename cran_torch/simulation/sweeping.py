@@ -177,7 +177,7 @@ def plan(
     """The points of :func:`sweep`, from its arguments."""
     values = _listed(values)
     given = {known("setting", name, SETTINGS): value for name, value in settings.items()}
-    usual = {"slots": 1, "fairness": 0} if metric in BY_SLOT else {"slots": Settings.slots}
+    usual: Any = {"slots": 1, "fairness": 0} if metric in BY_SLOT else {"slots": Settings.slots}
     if bound and metric != SUM_RATE:
         raise ValueError(f"bound: it limits the sum rate, so it needs that metric, got {metric}")
     home, _, name = over.partition(".")
