@@ -28,6 +28,8 @@ _LEFT_OUT = 0.4
 _FULL = 0.9
 # The lead, as a share of the goal's value, from which a precoder is worth a note.
 _LEAD = 0.05
+# Past this K M min(K, M), about 30 of the paper's cells, the precoders take seconds.
+_LARGEST = 1e8
 
 
 def advise(scheme: Any, problem: Problem, solution: Solution, label: str = "") -> None:
@@ -102,7 +104,9 @@ def _beaten(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     # A precoder links users to every BS, and so delivers no more than the smallest limit.
     ceiling = problem.backhaul.amin(-1) * problem.weights.amax(-1)
     capped = ceiling.sum() <= (1 + _LEAD) * solution.weighted_sum_rate.sum()
-    if capped or isinstance(scheme, Auto | Beams):
+    users, _, transmit = problem.channel.shape[-3:]
+    large = users * transmit * min(users, transmit) > _LARGEST
+    if capped or large or isinstance(scheme, Auto | Beams):
         return None
 
     def standing(each: Solution) -> torch.Tensor:
