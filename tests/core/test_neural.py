@@ -80,7 +80,8 @@ def test_a_network_that_swings_ends_at_its_best_iterate(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "option", [{"momentum": 0.8}, {"link_threshold_db": -73}, {"min_rate": 0.05}]
+    "option",
+    [{"momentum": 0.8}, {"link_threshold_db": -73}, {"min_rate": 0.05}, {"inner_iterations": 3}],
 )
 def test_options_that_work_against_the_network_are_refused(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))}.*leave it out"):

@@ -35,7 +35,8 @@ class NeuralWMMSE(Scheme):
 
     One small network serves any users, BSs, antennas and limits. While a gradient is taken for it,
     in training mode, links are soft. Arguments not listed are those of :class:`Scheme`, but it
-    refuses ``momentum``, and its own start, RZF for greedily picked users, joins any ``starts``.
+    refuses those that work against the network, such as ``momentum``. Its own start, RZF for
+    greedily picked users, joins any ``starts``.
 
     Args:
         clustering: The candidates. By default each user's strongest 8 BSs, or 12 where the
@@ -43,7 +44,6 @@ class NeuralWMMSE(Scheme):
         pretrained: Take the weights that come with the package, frozen and in evaluation mode.
             Otherwise the network is new, and its outputs are zero until it learns.
         iterations: Fewer than 20 hurry the schedule. More refine its result, and never lower it.
-        min_rate: At most 0.01, since slow users may still recover.
     """
 
     backhaul_aware = True
@@ -63,6 +63,7 @@ class NeuralWMMSE(Scheme):
         clashes = {
             "momentum": self.momentum is not None and self.momentum.any(),
             "link_threshold_db": self.link_threshold_db is not None,
+            "inner_iterations above 2": self.inner_iterations > 2,
             f"min_rate above {NEGLIGIBLE_RATE}": (self.min_rate or 0) > NEGLIGIBLE_RATE,
         }
         if names := ", ".join(filter(clashes.get, clashes)):
