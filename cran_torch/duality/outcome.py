@@ -67,9 +67,8 @@ def _solved(sample: Sample, feasible: Point | None = None) -> Outcome:
     elif sample.gap or not single:
         for _ in range(_WARM_UP):
             point = advanced(point.balanced(0.1) if sample.gap else point)
-    point, still = refined(
-        searched(point, np.inf if sample.cost.any() else limit), EXACT, 4 * sample.effort - 6
-    )
+    point = searched(point, np.inf if sample.cost.any() else limit)
+    point, still = refined(point, EXACT, 4 * sample.effort - 6)
     return Outcome(sample, point, merit(point, exact=True)[0], limit, still and error(point) < 1e-3)
 
 

@@ -35,7 +35,7 @@ def error(point: Point) -> float:
 
 def optimal(point: Point, tolerance: float) -> Point:
     """The best prices for these forms, by Newton's method with Levenberg's damping."""
-    point, damping, costly = point.balanced(1e-3), 0.1, point.sample.cost.any()
+    point, damping, costly = point.balanced(1e-2), 0.02, point.sample.cost.any()
     for _ in range(_NEWTON_STEPS):
         if error(point) < tolerance:
             point = point.balanced(tolerance / 10)
@@ -48,14 +48,16 @@ def optimal(point: Point, tolerance: float) -> Point:
         lowest = (prices - scales(point) * (1 - 1 / _FALL)).clip(least * prices.sum())
         # Scaling all prices changes nothing without a cost, so steps keep their sum.
         hessian += 0 if costly else 1 / prices.sum()
+        # Use falls ever more slowly as a price rises, so an excess counts for more than its size.
+        excess = (used - 1) * np.sqrt(used.clip(1, 10))
         while damping < 1e6:
             matrix, change = hessian + np.diag(damping * metric), 0 * prices
-            change[free] = _bounded_step(matrix, used[free] - 1, (lowest - prices)[free])
+            change[free] = _bounded_step(matrix, excess[free], (lowest - prices)[free])
             uplink = np.maximum(point.uplink + response @ change[free], point.uplink / _FALL)
             trial = Point(point.forms, uplink, (prices + change).clip(0), point.level)
-            trial = trial.balanced(max(min(error(point) / 30, 1e-2), tolerance / 10))
+            trial = trial.balanced(max(min(error(point) / 3, 3e-2), tolerance / 10))
             if _gain(point, trial) > -(point.step.residual**2 + trial.step.residual**2 + 1e-14):
-                point, damping = trial, max(damping / 5, 1e-9)
+                point, damping = trial, max(min(damping / 5, error(trial)), 1e-9)
                 break
             point, damping = point.balanced(1e-7), max(8 * damping, 1e-2)
         else:

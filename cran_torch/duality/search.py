@@ -31,7 +31,7 @@ def searched(point: Point, limit: float) -> Point:
     """The best clusters that are found from a point. No level can pass ``limit``."""
     sample, allowed = point.sample, point.sample.candidates
     tight = sample.carried(allowed).min() < min(point.level, sample.top)
-    packing, sleeping = not sample.gap and (tight or sample.per_bit.any()), sample.active.any()
+    packing, sleeping = not sample.gap and bool(tight or sample.per_bit.any()), sample.active.any()
     if not packing and not sleeping:
         return point
 
@@ -67,7 +67,7 @@ def searched(point: Point, limit: float) -> Point:
         if hopeful and ahead(rank(trial := finished(trial)), rank(point), _ROUGH):
             point, moves = trial, _moves(trial, packing)
         elif sample.large or (trial.failed and not packing):
-            refused.append(allowed.any(0))  # No part of this set of BSs is tried.
+            refused.append(allowed.max(0))  # No part of this set of BSs is tried.
     return point
 
 

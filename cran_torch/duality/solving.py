@@ -117,15 +117,14 @@ def _found(problem: Problem, index: int, candidates: np.ndarray, gap_db: float |
         rates[sample.users] = sample.rates(chosen.level)
         rising[sample.users] = rates[sample.users] > sample.floor
         prices[sample.users], limits[sample.sizes > 0], backhaul = multipliers(point, chosen.level)
-    most = np.inf if share is None else share.limit
-    if problem.guarantees is not None:
-        most = (
-            0
-            if np.delete(problem.guarantees[index].numpy(force=True), sample.users).any()
-            else (most if share is not None and share.point is not None else np.inf)
-        )
-    weighted = np.full(users, chosen is goal and not sample.cost.any())
-    figures = float(goal.limit), float(most), bool(chosen.converged)
+    least, unreached = isinstance(problem.goal, LeastPower), np.ones(users, bool)
+    unreached[goal.sample.users] = False
+    limit = 0.0 if not least and problem.weights[index][unreached].any() else float(goal.limit)
+    most = float(share.limit) if share and share.point else np.inf
+    if problem.guarantees is not None and problem.guarantees[index][unreached].any():
+        most = 0.0
+    weighted = np.full(users, chosen is goal and not least)
+    figures = limit, most, chosen.converged
     return beams, noise, bits, rates, weighted, rising, prices, limits, backhaul, *figures
 
 
@@ -138,16 +137,14 @@ def _differentiable(problem: Problem) -> bool:
 def _per_level(problem: Problem, found: Found) -> Tensor:
     """The slope ``[G]`` of max-min's value in the level."""
     weights = problem.weights.double()
-    slopes = (
-        weights if problem.guarantees is None else weights.where(found.weighted, problem.guarantees)
-    )
+    slopes = weights.where(found.weighted, 0 if problem.guarantees is None else problem.guarantees)
     return problem.goal.value(problem, slopes * (found.rates > 0), found.bits, found.bits)
 
 
 def _bound(problem: Problem, found: Found, value: Tensor, gap_db: float | None) -> Tensor | None:
+    """Rounding, or a design that misses the guarantees, may pass the limit, which then yields."""
     if not isinstance(problem.goal, LeastPower):
-        reached = ((found.rates > 0) | (problem.weights == 0)).all(-1)
-        return (found.limit * reached).to(value).maximum(value)
+        return found.limit.to(value).maximum(value)
     if problem.channel.shape[-2] > 1:
         return None
     assert problem.guarantees is not None

@@ -250,7 +250,11 @@ class Point:
         sample = self.sample
         if sample.cost.any():
             return self.level < 1 - 1e-12
-        return sample.floor.any() and self.step.held and self.level <= sample.bottom * (1 + 1e-12)
+        return (
+            bool(sample.floor.any())
+            and self.step.held
+            and self.level <= sample.bottom * (1 + 1e-12)
+        )
 
     def balanced(self, tolerance: float) -> "Point":
         """The point at which λ has converged for these prices."""

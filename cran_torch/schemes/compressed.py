@@ -95,8 +95,8 @@ class CompressedWMMSE(Scheme):
         wins = beats(merit(problem, own.rates, own.value), merit(problem, exact.rates, favoured))
         rival = replace(map_tensors(Tensor.detach, own), value=own.value)
         best = choose(wins, rival, exact) if wins.any() else exact
-        kept = {"iterations": own.iterations, "history": own.history, "bound": exact.bound}
-        return replace(best, impossible=exact.impossible & ~best.feasible, **kept)
+        best = replace(best, iterations=own.iterations, history=own.history)
+        return replace(best, bound=exact.bound, impossible=exact.impossible & ~best.feasible)
 
     def _parts(self) -> list[Part]:
         parts: list[Part] = [Compression(self.gap_db)]
