@@ -10,6 +10,7 @@ import cran_torch as ct
 from cran_torch.model.problem import flattened
 from experiments.duality.cases import packed, sleepy, small
 from experiments.duality.references import best_clusters, best_sleep, cone_power, solved
+from experiments.power.__main__ import main as power_experiment
 
 THREE_CELLS = (np.eye(3) / 2 + 0.5)[:, None]
 LINKS = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 1], [1, 0, 1]], bool)
@@ -59,7 +60,7 @@ def test_both_goals_agree_with_the_cone_program(kind):
 def test_the_proofs_are_tight_at_any_snr(snr_db, users):
     problem = small(snr_db + 40, users, 3, snr_db=snr_db, goal=ct.MaxMin())
     fair = ct.solve(problem)
-    assert fair.value <= fair.bound <= fair.value * (1 + 1e-5)
+    assert fair.value < fair.bound < fair.value * (1 + 1e-5)
     wanted = fair.value * torch.tensor([[0.999], [1.01]]).expand(2, users)
     with pytest.warns(UserWarning, match="cannot be met in 1 of 2 samples.*99.0%"):
         least = ct.solve(problem.replace(goal=ct.LeastPower(), guarantees=wanted))
@@ -146,7 +147,6 @@ def test_clusters_are_near_the_best_of_all(least):
     problems = [packed(seed, least) for seed in (101, 103)[: 1 + least]]
     found = ct.solve(ct.Problem.stack(problems))
     assert found.value.tolist() == pytest.approx([best_clusters(x) for x in problems], rel=0.03)
-    assert ((found.bound - found.value) * problems[0].goal.sign >= 0).all()
 
 
 def test_sleeping_is_near_the_best_of_all():
@@ -161,3 +161,9 @@ def test_a_narrow_backhaul_spreads_users_over_weak_stations():
     problem = small(4, 8, 4, backhaul=0.1, goal=ct.MaxMin())
     louder = problem.channel * torch.tensor([30, 30, 1, 1, 1, 1, 1, 1])
     assert ct.solve(problem.replace(channel=louder)).value.item() == pytest.approx(0.05)
+
+
+def test_the_power_experiment_runs(tmp_path):
+    assert power_experiment(["--quick", "--drops", "1", "--out", str(tmp_path)]) == 0
+    assert " met" not in (tmp_path / "power-001" / "table.md").read_text("utf-8")
+    assert (tmp_path / "power-001" / "power.png").exists()

@@ -1,0 +1,1 @@
+"""Consumed power against the guaranteed rate."""
