@@ -82,6 +82,19 @@ def _transpose(channel: NDArray, users: NDArray, rows: NDArray) -> None:
 
 
 @leaf
+def _arrivals(entries: _Entries, j: int, rows: NDArray, top: int, apart: int) -> Any:
+    """What the rows from ``top`` hear of user j's beam, and those ``apart`` further, if not 0."""
+    _, starts, _, antennas, weights = entries
+    first, second = splat(0.0), splat(0.0)
+    for e in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+        weight, at = splat(weights[e]), top + antennas[e]
+        first = first + load(rows, at) * weight
+        if apart:
+            second = second + load(rows, at + apart) * weight
+    return first, second
+
+
+@leaf
 def _others(masks: NDArray, lane: int) -> Any:
     """1 in every lane but that one, if there is such a lane."""
     return load(masks, lane if 0 <= lane < WIDTH else WIDTH)
@@ -113,7 +126,7 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
     filters, sinr, factors = results
     _, users, size, transmit = channel.shape
     entries, masks, square = _room(users, beams[0].size), _masks(), triangle(size)
-    pool, starts, _, antennas, weights = entries
+    pool = entries.pool
     rows, arrival, signal = buffer(size * transmit), buffer(size), buffer(size)
 
     for b in samples:
@@ -138,11 +151,11 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
                         )
 
             for j in range(count):
+                second = splat(0.0)
                 for n in range(size):
-                    heard = splat(0.0)
-                    for e in range(starts[j], starts[j + 1]):
-                        weight = splat(weights[np.uint64(e)])
-                        heard = heard + load(rows, n * transmit + antennas[np.uint64(e)]) * weight
+                    heard, top = second, n * transmit
+                    if n % 2 == 0:
+                        heard, second = _arrivals(entries, j, rows, top, transmit * (n + 1 < size))
                     if block <= j < block + lanes:
                         others = scaled(heard, _others(masks, j - block))
                         store(signal, n, load(signal, n) + (heard - others))

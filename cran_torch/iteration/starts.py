@@ -185,8 +185,9 @@ def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:
     Equal shares put users with the same channel and weight on a saddle point that the iteration
     never leaves. Copies are found by a fingerprint: the beam's projection on a fixed vector.
     """
-    angles = (1 + instance.pattern.columns).double().square()
-    projection = (beams * torch.polar(2 + angles.sin(), angles)).sum((-2, -1))
+    angles = torch.arange(1, instance.channel.shape[-1] + 2, device=beams.device).double().square()
+    vector = torch.polar(2 + angles.sin(), angles).take(instance.pattern.columns)
+    projection = (beams * vector).sum((-2, -1))
     prints, order = (instance.weights.detach() * squared(projection)).sort(stable=True)
     opens = prints.diff(prepend=prints[:, :1] * 0) >= _TWIN_TOLERANCE * prints
     place = torch.arange(prints.shape[-1], device=prints.device)

@@ -205,6 +205,22 @@ def put(_: Any, array: Any, index: Any, lane: Any, number: Any) -> Any:
 
 
 @_primitive
+def picked(_: Any, numbers: Any, start: Any, places: Any, row: Any) -> Any:
+    """``numbers[start + places[row]]``, for real numbers and places ``[n, WIDTH]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(numbers)(context, builder, args[0]).data
+        table = context.make_array(places)(context, builder, args[2]).data
+        real, top = _VECTOR(ir.Undefined), builder.mul(args[3], args[3].type(WIDTH))
+        for lane in map(top.type, range(WIDTH)):
+            place = builder.add(args[1], builder.load(builder.gep(table, [builder.add(top, lane)])))
+            real = builder.insert_element(real, builder.load(builder.gep(data, [place])), lane)
+        return _joined(builder, real, _VECTOR([0.0] * WIDTH))
+
+    return _LANES(numbers, types.intp, places, types.intp), generate
+
+
+@_primitive
 def real_in(_: Any, value: Any, lane: Any) -> Any:
     """The real part of one lane."""
 

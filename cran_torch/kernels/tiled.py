@@ -44,24 +44,33 @@ def factorise(matrix: NDArray, base: int, size: int) -> float:
 @routine
 def forward(factor: NDArray, base: int, size: int, vectors: NDArray, at: int) -> None:
     """Overwrite eight vectors x, one in each lane, with L⁻¹ x."""
-    for i in range(size):
-        row, lane = base + start(i // WIDTH), i % WIDTH
-        entry = load(vectors, at + i)
+    for i in range(0, size, 2):  # Two rows at a time share their loads.
+        row, lane, below = base + start(i // WIDTH), i % WIDTH, min(i + 1, size - 1)
+        entry, other = load(vectors, at + i), load(vectors, at + below)
         for p in range(i):
             entry = entry - splat(get(factor, row + p, lane)) * load(vectors, at + p)
-        store(vectors, at + i, scaled(entry, splat(get(factor, row + i, lane))))
+            other = other - splat(get(factor, row + p, lane + 1)) * load(vectors, at + p)
+        entry = scaled(entry, splat(get(factor, row + i, lane)))
+        other = other - splat(get(factor, row + i, lane + 1)) * entry
+        store(vectors, at + below, scaled(other, splat(get(factor, row + below, lane + 1))))
+        store(vectors, at + i, entry)
 
 
 @routine
 def substitute(factor: NDArray, base: int, size: int, vectors: NDArray, at: int) -> None:
     """Overwrite eight vectors x, one in each lane, with (L Lᴴ)⁻¹ x."""
     forward(factor, base, size, vectors, at)
-    for i in range(size - 1, -1, -1):
-        row, lane = base + start(i // WIDTH), i % WIDTH
-        entry = scaled(load(vectors, at + i), splat(get(factor, row + i, lane)))
+    for i in range(size - 1 & ~1, -1, -2):
+        row, lane, other = base + start(i // WIDTH), i % WIDTH, splat(0.0)
+        if i + 1 < size:
+            other = scaled(load(vectors, at + i + 1), splat(get(factor, row + i + 1, lane + 1)))
+            store(vectors, at + i + 1, other)
+        entry = load(vectors, at + i) - inner(splat(get(factor, row + i, lane + 1)), other)
+        entry = scaled(entry, splat(get(factor, row + i, lane)))
         store(vectors, at + i, entry)
         for p in range(i):
             change = inner(splat(get(factor, row + p, lane)), entry)
+            change = change + inner(splat(get(factor, row + p, lane + 1)), other)
             store(vectors, at + p, load(vectors, at + p) - change)
 
 

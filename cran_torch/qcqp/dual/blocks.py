@@ -29,6 +29,7 @@ class Blocks(NamedTuple):
     rows: NDArray  # [Q + 1], each run's first row
     positions: NDArray  # [Q, WIDTH]
     stations: NDArray  # [Q, WIDTH]
+    common: NDArray  # [Q], the BS of all the run's links, or -1 if they differ
     power_cost: NDArray  # lanes [Q]
     backhaul_cost: NDArray  # lanes [Q]
     antennas: NDArray  # [rows, WIDTH], with M for padding
@@ -57,17 +58,23 @@ def _arrange(
     users, width = links.shape
     order, counts = np.zeros((users, width), np.int64), np.zeros(users, np.int64)
     pool, sizes = np.zeros(users, np.int64), np.zeros(users, np.int64)
-    keys, live = np.zeros(width, np.int64), 0
+    table = np.zeros((3, len(first) - 1), np.int64)
+    ranked, widths, places = table[0], table[1], table[2]
+    for station in range(len(ranked)):
+        _insert(ranked, widths, station, station, first[station + 1] - first[station])
+    live = 0
     for k in range(users):
-        count, total, own = 0, 0, order[k]
+        count, total = 0, 0
         for c in range(width):
             if links[k, c]:
-                station = stations[k, c]
-                size = first[station + 1] - first[station]
-                _insert(own, keys, count, c, size * len(first) - station)
-                count, total = count + 1, total + size
+                places[stations[k, c]], count = c + 1, count + 1
         if count:
-            counts[k] = count
+            for rank in range(len(ranked)):
+                if places[ranked[rank]]:
+                    order[k, counts[k]] = places[ranked[rank]] - 1
+                    places[ranked[rank]] = 0
+                    counts[k] += 1
+                    total += widths[rank]
             _insert(pool, sizes, live, k, count * first[-1] + total)
             live += 1
 
@@ -124,7 +131,7 @@ def pack(batch: Batch, b: int) -> Blocks:
     ranks, serving = np.zeros(users.shape, np.int64), np.zeros(positions.shape, np.int64)
     roots, power, backhaul = buffer(len(users)), buffer(len(positions)), buffer(len(positions))
     loading, linear = buffer(rows[-1]), buffer(rows[-1])
-    antennas = np.zeros((rows[-1], WIDTH), np.int64)
+    antennas, common = np.zeros((rows[-1], WIDTH), np.int64), np.zeros(len(serving), np.int64)
     for block in range(len(users)):
         for lane in range(WIDTH):
             k = users[block, lane]
@@ -134,6 +141,7 @@ def pack(batch: Batch, b: int) -> Blocks:
                 c, m, end, level = positions[q, lane], 0, 0, 1.0
                 if c >= 0:
                     station = serving[q, lane] = stations[b, k, c]
+                    common[q] = station if lane == 0 or common[q] == station else -1
                     m, end = first[station], first[station + 1]
                     put(power, q, lane, power_cost[b, station])
                     put(backhaul, q, lane, backhaul_cost[b, k, c])
@@ -147,8 +155,8 @@ def pack(batch: Batch, b: int) -> Blocks:
                         put(linear, row, lane, weights[b, k] * gains[b, k, m].conjugate())
                     m += 1
     return Blocks(
-        users, ranks, roots, runs, rows, positions, serving, power, backhaul, antennas, loading,
-        linear, heard, first, pool, whole_beam,
+        users, ranks, roots, runs, rows, positions, serving, common, power, backhaul, antennas,
+        loading, linear, heard, first, pool, whole_beam,
     )  # fmt: skip
 
 

@@ -3,26 +3,37 @@
 from numpy.typing import NDArray
 
 from ...kernels.compiling import routine
-from ...kernels.lanes import WIDTH, dot, get, inner, load, put, real_in, scaled, splat, store, tiles
+from ...kernels.lanes import (
+    WIDTH,
+    dot,
+    get,
+    inner,
+    load,
+    picked,
+    put,
+    real_in,
+    scaled,
+    splat,
+    store,
+    summed,
+    tiles,
+)
 from .blocks import Blocks
 
 
 @routine
 def add_prices(blocks: Blocks, multipliers: NDArray, base: NDArray, out: NDArray) -> None:
-    """Set each row of ``out`` to that of ``base`` plus Σ_i λ_i G_i. They must not be one buffer."""
+    """Set each row of ``out`` to that of ``base`` plus Σ_i λ_i G_i."""
     runs, rows, stations = blocks.runs, blocks.rows, blocks.stations
     power, backhaul, count = blocks.power_cost, blocks.backhaul_cost, len(blocks.first) - 1
     for block in range(len(runs) - 1):
         whole = splat(0.0)
+        for q in range(runs[block], runs[block + 1] if blocks.whole_beam else 0):
+            whole = whole + scaled(picked(multipliers, count, stations, q), load(backhaul, q))
         for q in range(runs[block], runs[block + 1]):
-            for lane in range(WIDTH):
-                put(out, rows[q], lane, multipliers[count + stations[q, lane]])
-            whole = whole + scaled(load(out, rows[q]), load(backhaul, q))
-        for q in range(runs[block], runs[block + 1]):
-            charge = whole if blocks.whole_beam else scaled(load(out, rows[q]), load(backhaul, q))
-            for lane in range(WIDTH):
-                put(out, rows[q], lane, multipliers[stations[q, lane]])
-            price = scaled(load(out, rows[q]), load(power, q)) + charge
+            own = scaled(picked(multipliers, count, stations, q), load(backhaul, q))
+            price = scaled(picked(multipliers, 0, stations, q), load(power, q))
+            price = price + (whole if blocks.whole_beam else own)
             for row in range(rows[q], rows[q + 1]):
                 store(out, row, load(base, row) + price)
 
@@ -42,10 +53,14 @@ def add_usage(blocks: Blocks, left: NDArray, right: NDArray, out: NDArray) -> No
                 own = own + dot(load(left, row), load(right, row))
             spent = scaled(own, load(power, q))
             charged = scaled(whole if blocks.whole_beam else own, load(backhaul, q))
-            for lane in range(WIDTH):
-                station = stations[q, lane]
-                out[station] += real_in(spent, lane)
-                out[count + station] += real_in(charged, lane)
+            common = blocks.common[q]
+            if common >= 0:
+                out[common] += summed(spent).real
+                out[count + common] += summed(charged).real
+            else:
+                for lane in range(WIDTH):
+                    out[stations[q, lane]] += real_in(spent, lane)
+                    out[count + stations[q, lane]] += real_in(charged, lane)
 
 
 @routine

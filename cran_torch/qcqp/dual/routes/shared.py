@@ -83,16 +83,17 @@ def _hessian(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray, out
             substitute(factor, 0, size, inverse, 0)
         a += i == rows[a + 1]
         for b in range(a + 1):
-            total = 0.0
+            total = splat(0.0)
             for j in range(rows[b], min(rows[b + 1], i + 1)):
                 sums = splat(0.0)
                 for block in range(count):
                     sums = sums + inner(
                         load(beams, block * size + j), load(beams, block * size + i)
                     )
-                total += (1.0 if i == j else 2.0) * (get(inverse, j, i % WIDTH) * summed(sums)).real
+                entry = (1.0 if i == j else 2.0) * get(inverse, j, i % WIDTH)
+                total = total + sums * splat(entry)
             costs = get(power, a, 0).real * get(power, b, 0).real
-            out[stations[a, 0], stations[b, 0]] += costs * total
+            out[stations[a, 0], stations[b, 0]] += costs * summed(total).real
 
 
 @kernel
