@@ -1,6 +1,7 @@
 """The benchmark and the experiments, at their quick sizes."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -14,12 +15,18 @@ from experiments.precoders.__main__ import main as precoders
 from experiments.precoders.report import worst_ratios
 from experiments.priced.__main__ import main as priced
 
+ROOT = str(Path(__file__).parents[1])
+
 
 def test_the_benchmark_runs_and_checks_its_solvers(tmp_path):
-    assert benchmark(["--quick", "--out", str(tmp_path)]) == 0
+    assert benchmark(["--quick", "--layer", "--release", ROOT, "--out", str(tmp_path)]) == 0
+    assert benchmark(["--quick", "--release", str(tmp_path)]) == 2
     folder = tmp_path / "benchmark-001"
     assert "Clarabel's own time" in (folder / "table.md").read_text("utf-8")
     results = json.loads((folder / "results.json").read_text("utf-8"))
+    for key, values in (results["features"] | results["release"]).items():
+        if key.endswith("values") and "no cap" not in key:
+            assert values[0] == pytest.approx(values[1], rel=2e-3), key
     results["torch"]["value"][0] *= 1.001
     with pytest.raises(ct.SolverError, match="torch path"):
         report.check(results, work.QUICK)

@@ -1,4 +1,4 @@
-"""Rivals in a page of NumPy, each written for one shape of problem. Noise is 1 in both."""
+"""Rivals in a page of NumPy, each written for one shape of problem. Noise is 1 in all."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,3 +77,36 @@ def reduced_wmmse(channel: NDArray, power: float, iterations: int) -> NDArray:
         matrix[:, own, own] += pull.sum(-1, keepdims=True) / power
         mix = np.linalg.inv(matrix) * (weights * receivers)[:, None]
     return np.log2(weights).sum(-1)
+
+
+def wideband_wmmse(
+    channel: NDArray, antennas: NDArray, power: NDArray, beams: NDArray, iterations: int
+) -> float:
+    """The shared matrix on ``[F, K, N, M]``, with all subcarriers in each call to NumPy."""
+    count, users, receive, transmit = channel.shape
+    own, owners = np.arange(users), np.eye(len(antennas)).repeat(antennas, 1)
+    multipliers, beams, costs = np.zeros(len(antennas)), beams.mT, owners / power[:, None]
+    for remaining in range(iterations, -1, -1):
+        heard = (channel.reshape(count, -1, transmit) @ beams).reshape(count, users, receive, users)
+        signal = heard[:, own, :, own].swapaxes(0, 1)
+        heard[:, own, :, own] = 0
+        covariance = heard @ heard.conj().mT + np.eye(receive)
+        filters = np.linalg.solve(covariance, signal[..., None])[..., 0]
+        weights = 1 + (signal.conj() * filters).real.sum(-1)
+        if not remaining:
+            break
+        linear = np.einsum("fkn,fknm->fmk", filters, channel.conj())
+        quadratic = (linear / weights[:, None]) @ linear.conj().mT
+        ridge = RIDGE * (quadratic.diagonal(0, 1, 2).real @ owners.T / antennas) @ owners
+        for _ in range(STEPS):
+            loading = (ridge + multipliers @ costs)[:, None] * np.eye(transmit)
+            inverse = np.linalg.inv(quadratic + loading)
+            beams = inverse @ linear
+            outer = beams.conj() @ beams.mT
+            used = costs @ outer.diagonal(0, 1, 2).real.mean(0)
+            if np.where(multipliers > 0, abs(used - 1), used - 1).max() <= TOLERANCE:
+                break
+            multipliers = _newton(
+                2 * costs @ (inverse * outer).real.mean(0) @ costs.T, used, multipliers
+            )
+    return float(np.log2(weights).sum() / count)

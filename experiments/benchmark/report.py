@@ -23,11 +23,13 @@ def disagreements(results: dict[str, Figures], plan: Plan) -> dict[str, float]:
         for shape in shapes(plan)
         if shape.rival == "shared matrix"
     ]
-    return {
+    wide = next(x for key, x in results["features"].items() if key.endswith("matrix: values"))
+    layer = {"cvxpylayers' sum rate": max(results["layer"]["gap"])} if "layer" in results else {}
+    return layer | {
         "Clarabel's objective, on each step": max(results["clarabel"]["gap"]),
         "the torch path's sum rate": _drift(results, plan, "torch"),
-        "cvxpylayers' sum rate": max(results["layer"]["gap"]),
         "the shared matrix's sum rates": float(abs(np.subtract(ratios, 1)).max()),
+        "the shared matrix on subcarriers": abs(wide[0] / wide[1] - 1),
         "the sum rates one after another": max(results["cell batch"]["gap"]),
         "each rate on two threads": max(
             values[0] for key, values in results["threads"].items() if key.endswith("gap")
@@ -48,14 +50,16 @@ def check(results: dict[str, Figures], plan: Plan) -> None:
 
 
 def tables(results: dict[str, Figures], plan: Plan) -> str:
-    """The four tables of docs/performance.md, in its order. Times are medians."""
+    """All tables, in Markdown. Times are medians."""
     gaps = disagreements(results, plan)
     gaps["Clarabel's sum rate after the whole solve"] = _drift(results, plan, "clarabel")
     agreement = markdown_table(
         ("`dual` against", "differs by"), [(name, f"{gap:.0e}") for name, gap in gaps.items()]
     )
     parts = _paper(results, plan), _shapes(results["shapes"], plan), _threads(results["threads"])
-    return "\n\n".join((*parts, agreement)) + "\n"
+    pairs = [_pairs(results["features"], "ours", "rival")]
+    pairs += [_pairs(results["release"], "now", "before")] if "release" in results else []
+    return "\n\n".join((*parts, *pairs, agreement)) + "\n"
 
 
 def _figure(value: float) -> str:
@@ -71,6 +75,7 @@ def _paper(results: dict[str, Figures], plan: Plan) -> str:
 
     solve, forward = (f"{plan.network.cells} cells", "seconds"), ("unrolled", "forward")
     larger = [n for n in plan.cells if n != plan.network.cells]
+    least, products = ("arithmetic", "least"), results["arithmetic"]["products"][0] / 1e6
     rows = [
         row(f"**Fig. 3 case, {plan.iterations} iterations:** `dual`", *solve),
         row("`dual-torch`", "torch", "seconds", *solve),
@@ -80,9 +85,8 @@ def _paper(results: dict[str, Figures], plan: Plan) -> str:
         row(f"**{plan.unrolled} iterations:** forward", *forward),
         row("with backward to τ", "unrolled", "seconds", *forward),
         row("to τ and the channel", "unrolled", "channel", *forward),
-        row(f"**{plan.layered} iterations, with backward:** `dual`", "layer", "dual"),
-        row("`cvxpylayers`", "layer", "seconds", "layer", "dual"),
-        row("its set-up", "layer", "set_up"),
+        row(f"**Least arithmetic of drop 0:** {products:.0f} million products", *least),
+        row("its solve", "arithmetic", "solve", *least),
         row(f"**{plan.cell_batch} one-cell problems:** one batch", "cell batch"),
         row("one after another", "cell batch", "rival", "cell batch", "seconds"),
         *(
@@ -91,6 +95,12 @@ def _paper(results: dict[str, Figures], plan: Plan) -> str:
             if key != "peak_gb"
         ),
     ]
+    if "layer" in results:
+        rows += [
+            row(f"**{plan.layered} iterations, with backward:** `dual`", "layer", "dual"),
+            row("`cvxpylayers`", "layer", "seconds", "layer", "dual"),
+            row("its set-up", "layer", "set_up"),
+        ]
     return markdown_table(("work", "seconds", "times the bold row", "peak GB"), rows)
 
 
@@ -107,6 +117,17 @@ def _shapes(figures: Figures, plan: Plan) -> str:
 
     header = "shape", "forward, ms", "with backward", "rival", "its ms", "its rate over ours"
     return markdown_table(header, map(row, shapes(plan)))
+
+
+def _pairs(figures: Figures, ours: str, theirs: str) -> str:
+    def row(label: str) -> tuple[str, ...]:
+        one, other = (1e3 * median(figures[f"{label}: {key}"]) for key in (ours, theirs))
+        values = (f"{value:.6g}" for value in figures[f"{label}: values"])
+        return label.replace("; ", ", against "), *map(_figure, (one, other, other / one)), *values
+
+    labels = [key.removesuffix(": values") for key in figures if key.endswith(": values")]
+    header = "work", f"{ours}, ms", f"{theirs}, ms", "speed-up", f"value {ours}", f"value {theirs}"
+    return markdown_table(header, map(row, labels))
 
 
 def _threads(figures: Figures) -> str:

@@ -39,17 +39,17 @@ class ClarabelWMMSE(ct.DynamicWMMSE):
 
 
 def conic_step(statement: Qcqp) -> tuple[Tensor, float]:
-    """Solve one sample in Algorithm 1's form. Returns the beams and the solver's own seconds.
+    """Solve one sample in Algorithm 1's form, with any caps. Returns the beams and Clarabel's time.
 
     Only live links are variables. Each is scaled by its tighter constraint, and each user has a
     Cholesky factor of its part of A.
     """
     pattern = statement.pattern
     live = ((pattern.columns < sum(pattern.antennas)) & statement.links[..., None])[0].numpy()
-    user, slot, _ = np.nonzero(live)
-    antenna, station = pattern.columns[0].numpy()[live], pattern.stations[0].numpy()[user, slot]
+    user, place, _ = np.nonzero(live)
+    antenna, station = pattern.columns[0].numpy()[live], pattern.stations[0].numpy()[user, place]
     power, backhaul = statement.limits[0].cost[0].numpy(), statement.limits[1].cost[0].numpy()
-    costs = power[station], backhaul[user, slot]
+    costs = power[station], backhaul[user, place]
     scale = np.maximum(*costs) ** -0.5
     quadratic = statement.quadratic()[0].numpy()
     ridge = RIDGE * statement.curvature()[0].numpy()[station]
@@ -69,6 +69,12 @@ def conic_step(statement: Qcqp) -> tuple[Tensor, float]:
         root = np.repeat(np.sqrt(cost) * scale, 2)
         for entries in (np.flatnonzero(np.repeat(station, 2) == bs) for bs in np.unique(station)):
             limits.append(cp.SOC(cp.Constant(1), cp.multiply(root[entries], x[entries])))
+    for cap in statement.limits[2:]:
+        for_users = sparse.eye_array(user.max() + 1, format="csc")[np.unique(user)][:, user]
+        rows = cap.scaled()[0][0].numpy()[:, antenna] * scale  # type: ignore[union-attr]
+        heard = sparse.vstack([for_users * row for row in rows])
+        heard = sparse.kron(heard.real, np.eye(2)) + sparse.kron(heard.imag, [[0, -1], [1, 0]])
+        limits.append(cp.SOC(cp.Constant(1), heard @ x))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x) - 2 * linear @ x), limits)
     problem.solve(cp.CLARABEL, max_threads=1)
     if x.value is None:

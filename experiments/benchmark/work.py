@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -49,6 +50,9 @@ class Plan:
     small_batch: int = 1000
     arrays: tuple[int, ...] = (32, 256, 4096)
     cells: tuple[int, ...] = (7, 19, 37, 61)
+    goal_users: int = 40
+    smooth_stations: tuple[int, ...] = (4, 12)
+    subcarriers: int = 64
     compiles: bool = True
 
 
@@ -57,7 +61,8 @@ QUICK = Plan(
     ct.HexNetwork(cells=1, users_per_cell=4),
     ct.CellFreeNetwork(aps=3, users=4, pilots=None),
     strongest=2, drops=1, repeats=1, iterations=3, short=2, unrolled=2, layered=1, batch=2,
-    cell_batch=3, small_batch=5, arrays=(32,), cells=(1, 7), compiles=False,
+    cell_batch=3, small_batch=5, arrays=(32,), cells=(1, 7), goal_users=3,
+    smooth_stations=(1,), subcarriers=2, compiles=False,
 )  # fmt: skip
 
 
@@ -109,6 +114,28 @@ def solves(plan: Plan, solver: Solver, cells: int | None = None) -> Figures:
         "seconds": [time for seconds, _ in runs for time in seconds],
         "value": [float(solution.air_rates.sum()) for _, solution in runs],
     }
+
+
+def arithmetic(plan: Plan) -> Figures:
+    """The Fig. 3 case's time, and that of the least arithmetic at the pace of a matrix product.
+
+    The least is, for each iteration, A, one factor and solve for each user, and the receivers. That
+    would do if the multipliers were known.
+    """
+    problem = plan.network.drop(0).problem(0, LIMITS)
+    scheme = ct.DynamicWMMSE(iterations=plan.iterations, tolerance=0)
+    state, (_, receive, transmit), products = scheme.init(problem), problem.channel.shape, 0.0
+    for _ in range(plan.iterations):
+        widths = torch.tensor(problem.antennas)[state.instance.pattern.stations]
+        sizes, pool = (widths * state.links).sum(-1).double(), state.links.any(-1).sum()
+        products += float(pool * (transmit**2 / 2 + receive * (transmit + sizes.sum())))
+        products += float((sizes**3 / 6 + sizes**2).sum())
+        state = scheme.step(state)
+    matrix = np.ones((side := 400, side), complex)
+    works = {"solve": partial(scheme, problem), "least": lambda: matrix @ matrix}
+    figures = in_turn(works, 3 * plan.repeats)
+    least = [seconds * products / side**3 for seconds in figures["least"]]
+    return figures | {"least": least, "products": [products]}
 
 
 def clarabel(plan: Plan) -> Figures:
