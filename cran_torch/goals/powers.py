@@ -4,6 +4,7 @@ A user's rate is log det T − log det J, where T is the covariance of all that 
 out its own signal. Both are linear in the streams' powers, with channel error and quantisation too.
 """
 
+import copy
 import math
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from torch.nn.functional import pad
 from ..model.allocation import Resource, allocate
 from ..model.convex import Convex
 from ..model.fitting import broken, fitting
+from ..model.goal import SumRate
 from ..model.interior import GAP, Function
 from ..model.pattern import positive, squared, sum_by_station
 from ..model.problem import Problem
@@ -21,9 +23,11 @@ from ..model.rates import NOISE_IN_ROUNDINGS, joint_sinr, rate_of
 from ..model.score import Design
 from ..support.checks import check_memory
 from ..support.nested import choose
+from .energy import Consumption
 
 # A stream that adds less than this share of a rate is only held up by the barrier, and is cut.
 _IDLE = 1e-7
+# Shares of a stream's most power: the least that it starts with, and one that counts as none.
 _LEAST_START, _SILENT = 1e-30, 1e-200
 
 
@@ -34,7 +38,7 @@ def needs_powers(problem: Problem) -> bool:
 
 def with_best_powers(problem: Problem, design: Design) -> Design:
     """The design with each stream's power set for the goal, on a flattened problem."""
-    factors = best_factors(problem, design)[0]
+    factors = _factors_of_the_served(problem, design)
     beams = design.beams * (positive(factors).sqrt() * (factors > 0))[..., None]
     before, after = (squared(each).sum((2, 3)) for each in (design.beams, beams))
     sends = sum_by_station(after.sum(1), problem.antennas) > 0
@@ -47,6 +51,21 @@ def with_best_powers(problem: Problem, design: Design) -> Design:
     rounding = torch.finfo(problem.power.dtype).eps
     factor = fitting(problem, design.beams, design.noise, problem.batch_shape, rounding, scale=True)
     return choose(broken(problem, best.beams, best.noise), design.scaled(factor.detach()), best)
+
+
+def _factors_of_the_served(problem: Problem, design: Design) -> Tensor:
+    """:func:`best_factors`, without the silent users where the goal cannot miss them."""
+    served = design.beams.any((0, 1, 3, 4))
+    if served.all() or not served.any() or not isinstance(problem.goal, SumRate | Consumption):
+        return best_factors(problem, design)[0]
+    fewer = copy.copy(problem)
+    fewer.channel = problem.channel[..., served, :, :]
+    for name in ("noise", "weights", "guarantees", "channel_error"):
+        if (values := getattr(problem, name)) is not None:
+            setattr(fewer, name, values[:, served])
+    part = replace(design, beams=design.beams[:, :, served], shares=design.shares[:, :, served])
+    factors = torch.zeros_like(design.beams[..., 0].real)
+    return factors.index_copy(2, served.nonzero()[:, 0], best_factors(fewer, part)[0])
 
 
 def best_factors(problem: Problem, design: Design, gap: float = GAP) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@
 clusters, and in between for soft ones.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..support.derivatives import first_order
+from ..support.derivatives import first_order, gradient
 from ..support.errors import SolverError
-from .allocation import Resource, allocate
+from .allocation import Resource, allocate, worth
 from .interior import Function
 from .pattern import positive
 
@@ -27,6 +28,7 @@ _TIE_BREAK = 1e-7
 # Lower weights, relative to the largest, are raised to this so that HiGHS still sees them.
 _LEAST_WEIGHT = 1e-8
 _AT_BOUND = 1e-9
+# A load or a rate within this share of its limit is at it.
 _BRIM = 3e-7
 # The objective's scale, and whether to presolve. Near ties HiGHS can stop without a verdict on the
 # first, which is the quickest and the most exact.
@@ -73,20 +75,37 @@ def deliver_for(
     weights, links = problem.weights.double().repeat(1, count), shares.flatten(1, 2)
     if goal.linear and problem.guarantees is None:
         return deliver(air_rates.flatten(1), links, count * room, weights).view_as(air_rates)
-    # The step on the powers fills a backhaul to within rounding, which needs no second search.
+    # What the step on the powers leaves needs no second search.
     load = (shares * air_rates[..., None]).sum(2).mean(1)
     overloaded = (load > room * (1 + _BRIM)).any(-1)
     fitted = back_off(air_rates.flatten(1), links, count * room).view_as(air_rates)
-    if not (overloaded.any() or goal.charges_bits()):
+    searched = overloaded
+    if goal.charges_bits():
+        searched = searched | _too_dear(problem, air_rates, shares, power, load + bits)
+    if not searched.any():
         return fitted
     air_rates = air_rates * ~(shares * (room == 0)[:, None, None]).any(-1)
     rates = _for_goal(problem, air_rates, shares, power, bits)
     if goal.charges_bits():
         # Bits are free only for a user that no BS carries.
-        return torch.where(shares.any(-1), rates, air_rates)
-    room = (room - (shares * rates[..., None]).sum(2).mean(1)).clamp(min=0)
-    more = deliver((air_rates - rates).flatten(1), links, count * room, weights).view_as(rates)
-    return torch.where(overloaded[:, None, None], rates + more, fitted)
+        rates = torch.where(shares.any(-1), rates, air_rates)
+    else:
+        room = (room - (shares * rates[..., None]).sum(2).mean(1)).clamp(min=0)
+        more = deliver((air_rates - rates).flatten(1), links, count * room, weights)
+        rates = rates + more.view_as(rates)
+    return torch.where(searched[:, None, None], rates, fitted)
+
+
+@torch.no_grad()
+def _too_dear(
+    problem: "Problem", air_rates: Tensor, shares: Tensor, power: Tensor, load: Tensor
+) -> Tensor:
+    """Where some rate above its guarantee is worth less than its bits cost, ``[G]``."""
+    rates = air_rates.mean(1)
+    slopes = gradient(partial(worth, problem), torch.cat([rates, power, load], -1))
+    cost = (shares * slopes[:, None, None, -load.shape[1] :]).sum(-1)
+    spare = rates > (0 if problem.guarantees is None else problem.guarantees * (1 + _BRIM))
+    return ((slopes[:, None, : rates.shape[1]] + cost < 0) & spare[:, None]).flatten(1).any(-1)
 
 
 def _for_goal(

@@ -5,7 +5,6 @@ the constraints see only the figures u ``[G, U]``, which are means over F. Every
 feasible, so the constraints hold even where the method stops early.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -109,7 +108,7 @@ class _Search:
     def run(self, least: float, enough: Tensor) -> None:
         running = self.program.objective(self.figures)[:, None] < enough
         patience = torch.where(self.gap == _FIRST_GAP, 3 * _PATIENCE, _PATIENCE)
-        for self.count in itertools.count():
+        while True:
             self.linearise()
             last = self.gap < 2 * least
             centred = (self.newton()[1] < self.gap / 10) & ~(last & (self.damping > 0))
@@ -161,6 +160,7 @@ class _Search:
         weights = self.gradient - (self.gap * self.share / self.slack) @ self.program.signs.T
         box = self.box * self.gap[..., None] * (1 - 2 * self.logits.sigmoid())
         step = self.solve(weights, box)
+        step = step.nan_to_num(0, 0, 0)
         return step, ((self.back(weights) + box) * step).sum((1, 2))[:, None]
 
     def merit(self, logits: Tensor, figures: Tensor, slack: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ class _Search:
         step, used = step * length[..., None], used * length
         reached = program.slack(program.figures((self.logits + step).sigmoid()))
         error = (self.slack - used - reached).nan_to_num(0, 0, 0)
-        bend = -self.solve((stiffness * error) @ program.signs.T, 0 * step)
+        bend = -self.solve((stiffness * error) @ program.signs.T, 0 * step).nan_to_num(0, 0, 0)
         bend = bend / (bend.abs().amax((1, 2), keepdim=True) / _LONGEST_STEP).clamp(min=1)
 
         floor = self.merit(self.logits, self.figures, self.slack)

@@ -10,7 +10,8 @@ from ..iteration.state import State
 from ..iteration.step import measured
 from ..model.goal import share_met
 from ..model.pattern import positive
-from .goal import Aiming, Aims, Slopes
+from .goal import Aiming, Aims
+from .targets import TINY, Slopes
 
 # The exact steps stop at gaps from the first to the second. A wide gap keeps every user alive, and
 # spreads the price over all the budgets that are nearly full.
@@ -19,7 +20,6 @@ _GAPS = (0.1, 1e-3)
 _LEAST_FACTOR = 1e-4
 # The new multipliers' share in the weights. Taken whole, they swing from step to step.
 _NEW = 0.7
-_TINY = 1e-30
 
 
 class Alternation(Aiming):
@@ -57,7 +57,7 @@ class Alternation(Aiming):
         power = goal.power * met.repeat_interleave(pattern.group)[:, None] / unit
         weights = weights / unit
         if state.iteration:
-            weights = (weights + _TINY) ** _NEW * (own.weights + _TINY) ** (1 - _NEW)
+            weights = (weights + TINY) ** _NEW * (own.weights + TINY) ** (1 - _NEW)
             power = own.power.lerp(power, _NEW)
         state = state.replace(weights=weights, prices=(prices - goal.bits).clamp(min=0) / unit)
         return state, replace(own, weights=state.weights, power=power, unit=unit)

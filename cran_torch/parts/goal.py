@@ -6,7 +6,6 @@ the goal's slope in its rate, or more where a guarantee or a common level holds 
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,15 +13,14 @@ from torch import Tensor
 from ..goals.energy import Consumption
 from ..goals.powers import with_best_powers
 from ..iteration.part import Part
-from ..iteration.state import Instance, State
+from ..iteration.state import State
 from ..iteration.step import Step, measured
-from ..model.allocation import worth
 from ..model.goal import TOLERANCE
-from ..model.interior import curvatures, elasticities
 from ..model.pattern import antenna_owners, positive
 from ..model.score import Design
 from ..qcqp import Qcqp
 from .prices import Pricing, net_share
+from .targets import TINY, Slopes, gain, targets_of
 
 # The share of each correction that stays in ν, and the largest correction of log ν.
 _KEPT = 0.15
@@ -31,8 +29,8 @@ _LARGEST = 3.0
 _FAINTEST = 1e-5
 # The share of the guarantees at which there is room to save, and of a target that is always kept.
 _ROOMY, _LIFTED = 0.95, 0.05
-_LEAST_RATE = 1e-6
-_TINY = 1e-30
+# A user whose slope falls faster than this power of its rate keeps its rate through a move.
+_STEEP = 0.4
 # With a price of w `active` / P, a BS falls silent once its power is worth under 4 w `active`.
 _SLEEP_PRICE = 0.25
 # That price acts in this part of the iterations. A BS sleeps at this share of the mean power.
@@ -98,7 +96,7 @@ class Aiming(Part):
             return state, own
         pattern = state.instance.pattern
         price = (pattern.spread(self.pricing.charged(state)) * state.shares * state.links).sum(-1)
-        change = (state.weights - price).clamp(min=_TINY).log() - own.kept
+        change = (state.weights - price).clamp(min=TINY).log() - own.kept
         change = pattern.mean(change.clamp(-_LARGEST, _LARGEST) * moved)
         return state, replace(own, kept=own.kept + change, weights=own.weights * change.exp())
 
@@ -127,37 +125,36 @@ class Aiming(Part):
         instance, pattern, slopes = state.instance, state.instance.pattern, Slopes(state)
         scale, rates = own.scale, slopes.served
         price = self._cluster_price(state, scale * slopes.bits)
-        gross = (scale * slopes.rates).clamp(min=_TINY)
+        gross = (scale * slopes.rates).clamp(min=TINY)
         net = net_share(price / gross)
         nats = math.log(2) * rates
-        steepness = slopes.bend * -(-nats).expm1() / nats / _gain(rates)
+        steepness = slopes.bend * -(-nats).expm1() / nats / gain(rates)
         to_goal = ((gross * net).log() - own.kept) / steepness.clamp(min=1)
         to_goal = to_goal.clamp(-_LARGEST, _LARGEST)
         alive = pattern.mean(state.links.any(-1).double()) > 0
-        targets, to_target, share, level_weight = _shortfall(
-            instance, rates, own.kept.exp() * alive
-        )
-        change, held = to_goal.maximum(to_target), to_target > to_goal
+        aim = targets_of(instance, rates, own.kept.exp() * alive)
+        change, held = to_goal.maximum(aim.change), aim.change > to_goal
         weights = (own.kept + change).exp() * alive
         whole = torch.where(held, weights + price, weights / net)
-        # A user whose worth falls steeply with its rate stays where it is.
-        targets = torch.where(held, targets, rates * (slopes.bend > 0.4))
+        targets = torch.where(held, aim.rates, rates * (slopes.bend > _STEEP))
         targets = targets * state.rates / positive(pattern.mean(state.rates))
 
         # The weights keep a mean of 1, since prices and multipliers carry over from step to step.
         size = positive((whole * rates).sum(-1, keepdim=True) / rates.sum(-1, keepdim=True))
-        kept = (own.kept + _KEPT * change - size.log()).clamp(min=math.log(_TINY))
+        kept = (own.kept + _KEPT * change - size.log()).clamp(min=math.log(TINY))
         scale = (scale / size).maximum(_FAINTEST * rates.sum(-1, keepdim=True) / slopes.size)
         if instance.problem.goal.sign < 0:
             # A cost may have to fall by many decades, so while there is room its price keeps pace.
-            scale = scale * torch.where(share > _ROOMY, own.size / slopes.size, 1).clamp(min=1)
-        power = slopes.power
-        if isinstance(instance.problem.goal, Consumption) and state.iteration in self.sleeping:
-            state, factor = _towards_sleep(state, instance.problem.goal)
+            scale = scale * torch.where(aim.share > _ROOMY, own.size / slopes.size, 1).clamp(min=1)
+        # Far below the guarantees power is free, or a high price could silence every user.
+        power = slopes.power * (2 * aim.share).clamp(max=1) ** 3
+        goal, phase = instance.problem.goal, self.sleeping
+        if isinstance(goal, Consumption) and goal.active.any() and state.iteration >= phase.start:
+            state, factor = _towards_sleep(state, goal, state.iteration in phase)
             power = power * factor
         if state.iteration >= self.fitting_from and instance.problem.guarantees is not None:
             state = state.replace(links=state.links & _carried(state))
-        unit = 1 / scale if level_weight is None else size / positive(level_weight)
+        unit = 1 / scale if aim.level_weight is None else size / positive(aim.level_weight)
         state = state.replace(weights=whole / size, bit_prices=scale * slopes.bits, targets=targets)
         return state, Aims(
             kept, scale, slopes.size, weights / size, state.weights, scale * power, unit
@@ -175,100 +172,31 @@ class Aiming(Part):
 
     def _cluster_price(self, state: State, bits: Tensor) -> Tensor:
         """What a unit of each user's rate pays for its backhaul, ``[B, K]``."""
-        pattern, prices = (
-            state.instance.pattern,
-            self.pricing.charged(state) if self.pricing else bits,
-        )
+        pattern = state.instance.pattern
+        prices = self.pricing.charged(state) if self.pricing else bits
         paid = (pattern.spread(prices) * state.shares * state.links).sum(-1) * state.rates
         return pattern.mean(paid) / positive(pattern.mean(state.rates))
 
 
-class Slopes:
-    """The goal's slopes at a state's air rates, and the ``size`` that is their elasticities' sum.
+def _towards_sleep(state: State, goal: Consumption, pressing: bool) -> tuple[State, Tensor]:
+    """The state without the BSs that have fallen silent, and the factor on each BS's price.
 
-    ``rates`` and its ``bend`` −∂ log slope / ∂ log r are ``[B, K]``. The costs ``power`` and
-    ``bits`` are ``[B, L]``. ``served`` is each user's mean rate.
+    Unless it is ``pressing``, only those pay more, so that they stay asleep.
     """
-
-    def __init__(self, state: State) -> None:
-        instance, pattern, problem = state.instance, state.instance.pattern, state.instance.problem
-        self.served = pattern.mean(state.rates).clamp(min=_LEAST_RATE)
-        power = pattern.shared(state.link_power).clamp(min=_TINY)
-        load = pattern.shared(state.shares * state.links * state.rates[..., None]).clamp(min=_TINY)
-        figures = torch.cat([self.served, power * instance.power_unit[:, None], load], -1)
-        slopes, bend = torch.zeros_like(figures), torch.zeros_like(figures)
-        if problem.goal.levels(problem) is None:
-            function, figures = partial(worth, problem), figures[:: pattern.group]
-            slopes = elasticities(function, figures)
-            bend = -curvatures(function, figures).diagonal(dim1=1, dim2=2) / positive(slopes)
-            slopes, bend = (x.repeat_interleave(pattern.group, 0) for x in (slopes, bend))
-        self.size = positive(slopes.abs().sum(-1, keepdim=True))
-        gain, spent, carried = slopes.split([self.served.shape[1], *[load.shape[1]] * 2], -1)
-        self.rates, self.bend = gain / self.served, bend[:, : gain.shape[1]].clamp(min=0)
-        self.power, self.bits = (-spent / power).clamp(min=0), (-carried / load).clamp(min=0)
-
-
-def _shortfall(
-    instance: Instance, rates: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The change in log ν towards each user's target, the share, and Σ ν w over a level's users.
-
-    Targets are what the rates could be at the same Σ ν r: a common share of the guarantees, and
-    then a common level. Below the whole guarantees, all their weights rise together.
-    """
-    problem, levels = instance.problem, instance.problem.goal.levels(instance.problem)
-
-    def each(values: Tensor | None) -> Tensor:
-        return 0 * rates if values is None else values.repeat_interleave(instance.pattern.group, 0)
-
-    def total(values: Tensor) -> Tensor:
-        return (weights * values).sum(-1, keepdim=True)
-
-    def towards(target: Tensor, rates: Tensor) -> Tensor:
-        return _gain(target.minimum(rates)) * (_log_sinr(target) - _log_sinr(rates)).clamp(-2, 2)
-
-    wanted, level_weight = each(problem.guarantees), None
-    share = (total(rates * (wanted > 0)) / positive(total(wanted))).clamp(max=1)
-    targets, mean = share * wanted, total(wanted) / positive(total(wanted > 0))
-    if levels is not None:
-        levels, free = each(levels), each(levels) > 0
-        for _ in range(3):
-            level_weight = total(levels * free)
-            level = total(torch.where(free, rates, (rates - targets) * (targets > 0)))
-            level = level / positive(level_weight)
-            free = free & (level * levels > targets)
-        targets = targets.maximum(level * levels)
-    change = towards(targets, rates) + towards(mean, share * mean) * (wanted > 0)
-    return targets, torch.where(targets > 0, change, -_LARGEST), share, level_weight
-
-
-def _gain(rates: Tensor) -> Tensor:
-    """The change in log ν for a shortfall in log SINR. A step moves that by 2 log ν / (1 + SINR).
-
-    Less would let users that share a dimension run away from each other, and more would upset
-    their slower neighbours.
-    """
-    return (rates.exp2() / 2).clamp(max=1)
-
-
-def _log_sinr(rates: Tensor) -> Tensor:
-    nats = math.log(2) * rates.clamp(min=_TINY)
-    return nats + (-(-nats).expm1()).log()
-
-
-def _towards_sleep(state: State, goal: Consumption) -> tuple[State, Tensor]:
-    """The state without the BSs that have fallen silent, and the factor on each BS's price."""
     instance, pattern = state.instance, state.instance.pattern
     efficiency, active, _ = goal.costs(instance.problem)
     power = pattern.shared(state.link_power)
-    least = _ASLEEP * power.mean(-1, keepdim=True) + _TINY
+    least = _ASLEEP * power.mean(-1, keepdim=True) + TINY
     strongest = state.link_power == state.link_power.amax(-1, keepdim=True)
-    awake = pattern.spread((power > least) | (active == 0))
-    links = state.links & (
-        awake | (strongest & (instance.needed is not None and instance.needed[..., None]))
-    )
+    awake = (power > least) | (active == 0)
+    spared = strongest & (instance.needed is not None and instance.needed[..., None])
+    links = state.links & (pattern.spread(awake) | spared)
     cost = _SLEEP_PRICE * active * efficiency / instance.power_unit[:, None]
-    return state.replace(links=links), 1 + cost / (power + least)
+    factor = 1 + cost * (~awake | pressing) / (power + least)
+    if goal.sign < 0:
+        # Only the ratios count for a cost, and a price that rose as all powers fell would not stop.
+        factor = factor * power.sum(-1, True) / positive((factor * power).sum(-1, True))
+    return state.replace(links=links), factor
 
 
 @torch.no_grad()

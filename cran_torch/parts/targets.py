@@ -1,0 +1,102 @@
+"""What a goal asks of an iterate: its slopes there, and the rates that users are held at."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..iteration.state import Instance, State
+from ..model.allocation import worth
+from ..model.interior import curvatures, elasticities
+from ..model.pattern import positive
+
+_LEAST_RATE = 1e-6
+TINY = 1e-30
+
+
+class Slopes:
+    """The goal's slopes at a state's air rates, and the ``size`` that is their elasticities' sum.
+
+    ``rates`` and its ``bend`` −∂ log slope / ∂ log r are ``[B, K]``. The costs ``power`` and
+    ``bits`` are ``[B, L]``. ``served`` is each user's mean rate.
+    """
+
+    def __init__(self, state: State) -> None:
+        instance, pattern, problem = state.instance, state.instance.pattern, state.instance.problem
+        self.served = pattern.mean(state.rates).clamp(min=_LEAST_RATE)
+        power = pattern.shared(state.link_power).clamp(min=TINY)
+        load = pattern.shared(state.shares * state.links * state.rates[..., None]).clamp(min=TINY)
+        figures = torch.cat([self.served, power * instance.power_unit[:, None], load], -1)
+        figures = figures[:: pattern.group]
+        slopes, bend = torch.zeros_like(figures), torch.zeros_like(figures)
+        if problem.goal.levels(problem) is None:
+            function = partial(worth, problem)
+            slopes = elasticities(function, figures)
+            if not problem.goal.linear:
+                bend = -curvatures(function, figures).diagonal(dim1=1, dim2=2) / positive(slopes)
+        slopes, bend = (x.repeat_interleave(pattern.group, 0) for x in (slopes, bend))
+        self.size = positive(slopes.abs().sum(-1, keepdim=True))
+        gained, spent, carried = slopes.split([self.served.shape[1], *[load.shape[1]] * 2], -1)
+        self.rates, self.bend = gained / self.served, bend[:, : gained.shape[1]].clamp(min=0)
+        self.power, self.bits = (-spent / power).clamp(min=0), (-carried / load).clamp(min=0)
+
+
+class Targets(NamedTuple):
+    """What the rates could be at the same Σ ν r: a share of the guarantees, and then a level.
+
+    Attributes:
+        rates: ``[B, K]``, and 0 for a user that has no target.
+        change: ``[B, K]``, the change in log ν that leads there.
+        share: ``[B, 1]``, at most 1.
+        level_weight: ``[B, 1]``, Σ ν w over the users at the level, if the goal has one.
+    """
+
+    rates: Tensor
+    change: Tensor
+    share: Tensor
+    level_weight: Tensor | None
+
+
+def targets_of(instance: Instance, rates: Tensor, weights: Tensor) -> Targets:
+    """The targets at these rates and ν. Below the whole guarantees, their ν rise together."""
+    problem, levels = instance.problem, instance.problem.goal.levels(instance.problem)
+
+    def each(values: Tensor | None) -> Tensor:
+        return 0 * rates if values is None else values.repeat_interleave(instance.pattern.group, 0)
+
+    def total(values: Tensor) -> Tensor:
+        return (weights * values).sum(-1, keepdim=True)
+
+    def towards(target: Tensor, rates: Tensor) -> Tensor:
+        return gain(target.minimum(rates)) * (_log_sinr(target) - _log_sinr(rates)).clamp(-2, 2)
+
+    wanted, level_weight = each(problem.guarantees), None
+    share = (total(rates * (wanted > 0)) / positive(total(wanted))).clamp(max=1)
+    share = torch.where(total(wanted) > 0, share, 1)
+    targets, mean = share * wanted, total(wanted) / positive(total(wanted > 0))
+    if levels is not None:
+        levels, free = each(levels), each(levels) > 0
+        for _ in range(3):
+            level_weight = total(levels * free)
+            level = total(torch.where(free, rates, (rates - targets) * (targets > 0)))
+            level = level / positive(level_weight)
+            free = free & (level * levels > targets)
+        targets = targets.maximum(level * levels)
+    change = towards(targets, rates) + towards(mean, share * mean) * (wanted > 0)
+    return Targets(targets, torch.where(targets > 0, change, -torch.inf), share, level_weight)
+
+
+def gain(rates: Tensor) -> Tensor:
+    """The change in log ν for a shortfall in log SINR. A step moves that by 2 log ν / (1 + SINR).
+
+    Less would let users that share a dimension run away from each other, and more would upset
+    their slower neighbours.
+    """
+    return (rates.exp2() / 2).clamp(max=1)
+
+
+def _log_sinr(rates: Tensor) -> Tensor:
+    nats = math.log(2) * rates.clamp(min=TINY)
+    return nats + (-(-nats).expm1()).log()
