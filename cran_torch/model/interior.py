@@ -60,12 +60,14 @@ class Program:
 def elasticities(function: Function, figures: Tensor) -> Tensor:
     """A function's slopes in relative changes of u, ``[G, U]``."""
     figures = figures.clamp(min=_TINY)
-    return gradient(lambda z: function(figures * (1 + z)), torch.zeros_like(figures))
+    # Zeros that come from the figures spare autograd a walk through all of the graph before them.
+    return gradient(lambda z: function(figures * (1 + z)), 0 * figures)
 
 
 def curvatures(function: Function, figures: Tensor) -> Tensor:
     """Its Hessian in those, ``[G, U, U]``. With a copy of u for each row, one pass gives all."""
-    figures, copies = figures.clamp(min=_TINY), figures.new_zeros(figures.shape[1], *figures.shape)
+    figures = figures.clamp(min=_TINY)
+    copies = 0 * figures.expand(figures.shape[1], -1, -1)
 
     def diagonal(changes: Tensor) -> Tensor:
         return gradient(lambda z: function(figures * (1 + z)), changes).diagonal(dim1=0, dim2=2)

@@ -56,9 +56,11 @@ def shares(name: str, case: tuple[int, int, int, bool], seeds: range) -> np.ndar
     """The value over SLSQP's, on the drops where that meets the guarantees. A miss counts as 0."""
     aim = AIMS[name]
     problem = drawn(aim, seeds, *case)
-    best, solution = best_values(aim, problem, STARTS), ct.solve(problem)
-    found = ratios(aim, solution.value.numpy(), best, case[0]) * solution.feasible.numpy()
-    return found[np.isfinite(best)]
+    with warnings.catch_warnings(action="ignore", category=GuaranteeWarning):
+        best, solution = best_values(aim, problem, STARTS), ct.solve(problem)
+    met = np.isfinite(best)
+    found = ratios(aim, solution.value.numpy()[met], best[met], case[0])
+    return found * solution.feasible.numpy()[met]
 
 
 def quality(seeds: range) -> str:

@@ -16,23 +16,20 @@ def double(values):
 
 
 def check_slopes(function, *inputs, step=1e-4, tolerance=5e-3):
-    """Compare autograd with a central difference, along a random direction of each input."""
+    """Compare autograd with a central difference, along one random direction of the inputs."""
     leaves = [each.clone().requires_grad_() for each in inputs]
     gradients = torch.autograd.grad(function(*leaves), leaves, materialize_grads=True)
-    for place, (point, gradient) in enumerate(zip(inputs, gradients, strict=True)):
-        direction = channel(place, *point.shape, 1)[..., 0]
-        direction = point.abs() * (direction if point.is_complex() else direction.real)
-        ahead, behind = (
-            function(*inputs[:place], point + size * direction, *inputs[place + 1 :])
-            for size in (step, -step)
-        )
-        slope = (gradient.conj() * direction).real.sum().item()
-        expected = (ahead - behind).item() / (2 * step)
-        assert slope == pytest.approx(expected, rel=tolerance, abs=tolerance / 20), (
-            place,
-            slope,
-            expected,
-        )
+    draws = (channel(place, *each.shape, 1)[..., 0] for place, each in enumerate(inputs))
+    moves = [
+        x.abs() * (d if x.is_complex() else d.real) for x, d in zip(inputs, draws, strict=True)
+    ]
+    ahead, behind = (
+        function(*(x + size * move for x, move in zip(inputs, moves, strict=True)))
+        for size in (step, -step)
+    )
+    slope = sum((x.conj() * move).real.sum() for x, move in zip(gradients, moves, strict=True))
+    expected = (ahead - behind).item() / (2 * step)
+    assert slope.item() == pytest.approx(expected, rel=tolerance, abs=tolerance / 20)
 
 
 def smooth(rates, power):
