@@ -124,5 +124,5 @@ def _contest(problem: Problem, best: Solution, links: Tensor, rng: np.random.Gen
     start = map_tensors(lambda values: values[owners], best)
     start = replace(start, beamformers=beams.reshape(-1, *problem.beam_shape))
     found = _Alternating(given(membership), iterations=_ROUGH, tolerance=0)(copies, start)
-    entries = (map_tensors(lambda x, at=at: x[at::rivals], found) for at in range(rivals))  # type: ignore[misc]
+    entries = (map_tensors(lambda x, at=at: x[at::rivals], found) for at in range(rivals))
     return reduce(lambda holder, entry: better(problem, holder, entry), entries, best)

@@ -81,6 +81,18 @@ class RZF(Precoder):
     _rule = precoding.regularised
 
 
+def _greedy(instance: Instance) -> Tensor:
+    beams, pattern = precoding.greedy(instance), instance.pattern
+    sent = pattern.mean(beams.flatten(2).any(-1).double()) > 0
+    heard = squared(local_channel(instance, pattern.candidates)).any((-2, -1))
+    if instance.needed is not None and (instance.needed & heard & ~sent).any():
+        raise ValueError(
+            "GreedyZF: the goal or the guarantees need more users than zero forcing can serve "
+            "at once; use RZF or Auto"
+        )
+    return beams
+
+
 class GreedyZF(Precoder):
     """Zero forcing for users that are picked one at a time.
 
@@ -89,14 +101,4 @@ class GreedyZF(Precoder):
     needs come first, and are all served.
     """
 
-    @staticmethod
-    def _rule(instance: Instance) -> Tensor:
-        beams, pattern = precoding.greedy(instance), instance.pattern
-        sent = pattern.mean(beams.flatten(2).any(-1).double()) > 0
-        heard = squared(local_channel(instance, pattern.candidates)).any((-2, -1))
-        if instance.needed is not None and (instance.needed & heard & ~sent).any():
-            raise ValueError(
-                "GreedyZF: the goal or the guarantees need more users than zero forcing can serve "
-                "at once; use RZF or Auto"
-            )
-        return beams
+    _rule = _greedy
