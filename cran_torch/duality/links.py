@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from .alternation import MOST_ADDED, advanced
 from .uplink import TINY, Point, power_of
 
-# In a round, an overloaded BS sheds this share of its excess.
+# In a round, an overloaded BS sheds this share of its excess. In the last rounds it sheds all.
 _SHED = 0.4
 # A user loses several links in one round only if they give it less than this share of its gain.
 _MINOR = 0.1
@@ -71,10 +71,10 @@ def reaching(point: Point, links: NDArray) -> NDArray:
 def fitted(point: Point, allowed: NDArray, kept: NDArray, rounds: int) -> Point:
     """The best point that exchanges of the ``allowed`` links pass. The ``kept`` links stay."""
     sample, best, seen, ceiling, idle = point.sample, point, set(), np.inf, 0
-    for _ in range(rounds):
+    for left in range(rounds, 0, -1):
         old = point.forms.links
         level = 1 if sample.cost.any() else min(point.level, ceiling)
-        links = _exchanged(point, allowed, kept, level)
+        links = _exchanged(point, allowed, kept, level, _SHED if left > _PATIENCE else 1)
         links = np.where(reaching(point, links), links, old)
         overloaded = sample.carried(old) < level * (1 - TIE)
         if overloaded.any() and not (old & ~links)[:, overloaded].any() and ceiling == np.inf:
@@ -94,14 +94,14 @@ def fitted(point: Point, allowed: NDArray, kept: NDArray, rounds: int) -> Point:
     return best
 
 
-def _exchanged(point: Point, allowed: NDArray, kept: NDArray, level: float) -> NDArray:
+def _exchanged(point: Point, allowed: NDArray, kept: NDArray, level: float, shed: float) -> NDArray:
     """The links once overloaded BSs shed their cheapest, and others take on what pays."""
     sample, links = point.sample, point.forms.links.copy()
     rates, shares = sample.rates(level), gains(point)[1]
     worth = point.worth[:, None] * np.where(links, shares / (1 - shares).clip(TINY), shares)
     worth -= sample.per_bit * rates[:, None] + sample.active * ~links.any(0)
     room = sample.backhaul * (1 + TIE) - rates @ links
-    enough, lost = (1 - _SHED) * room.clip(max=0), np.zeros(len(links))
+    enough, lost = (1 - shed) * room.clip(max=0), np.zeros(len(links))
     allowance = MOST_ADDED * point.uplink.sum()
     order = np.argsort(worth / rates[:, None], axis=None)
 

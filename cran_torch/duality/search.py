@@ -21,6 +21,8 @@ _BIT_STEPS = 6
 _SLEEP_TRIALS = 10
 # Moves are compared at this accuracy, and one that looks no more than _DOUBT behind is solved.
 _ROUGH, _DOUBT = 1e-3, 0.02
+# A trial that fails above this level may yet succeed once its receivers have followed.
+_NEAR = 0.95
 # However narrow the backhaul, a user chooses among so many links.
 _LEAST_WIDTH = 8
 # Three or four BSs change their state at once only if there are fewer ways than this.
@@ -62,7 +64,11 @@ def searched(point: Point, limit: float) -> Point:
         trial, trials = advanced(point, links).balanced(0.1), trials - 1
         for _ in range(_BIT_STEPS if sample.gap and sample.per_bit.any() else 1):
             trial = advanced(trial).balanced(0.1)
-        trial = fitted(trial, allowed, kept, _LATER_ROUNDS) if packing else trial
+        if packing:
+            trial = fitted(trial, allowed, kept, _LATER_ROUNDS)
+        for _ in range(_LATER_ROUNDS * (trial.sample.channel.shape[1] > 1)):
+            if trial.failed and trial.level > _NEAR:
+                trial = advanced(trial)
         hopeful = ahead(merit(trial), rank(point), -_DOUBT)
         if hopeful and ahead(rank(trial := finished(trial)), rank(point), _ROUGH):
             point, moves = trial, _moves(trial, packing)

@@ -86,7 +86,7 @@ def paper(quick: bool) -> Iterator[Row]:
     }
     for limits in ((245, 70), (690, 107)):
         networks = [ct.HexNetwork(1, 4)] * 2 if quick else [ct.HexNetwork(7), ct.HexNetwork(19)]
-        problems = [each.drop(FIRST_SEED).problem(0, limits) for each in networks]
+        problems = [each.drop(FIRST_SEED + 1).problem(0, limits) for each in networks]
         base = timed(ct.PricedWMMSE(), problems[0], runs=2)[1]
         for name, stated in goals.items():
             (found, few), (_, many) = (
