@@ -88,7 +88,7 @@ def run(
 
 def settling_start(parts: Sequence[Part]) -> int:
     """The first iteration at which a sample may stop."""
-    return max(part.settles_from for part in (Part, *parts))
+    return max([Part.settles_from, *(part.settles_from for part in parts)])
 
 
 def _select(state: State, problems: Tensor) -> State:

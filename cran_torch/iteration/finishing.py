@@ -45,7 +45,7 @@ def design_at(state: State) -> Design:
         noise = state.quantisation() * instance.power_unit[:, None]
     shares = pattern.to_stations(state.shares * state.beams.any(-1))
     bits = torch.zeros_like(instance.power[:: pattern.group])
-    return Design(*map(instance.grouped, (beams, noise, shares)), bits)
+    return Design(instance.grouped(beams), instance.grouped(noise), instance.grouped(shares), bits)
 
 
 @torch.no_grad()

@@ -152,7 +152,7 @@ def design_of(problem: Problem, given: Solution | Tensor, batch: torch.Size) -> 
         values = values.to(problem.channel.device, torch.promote_types(values.dtype, torch.float64))
         return values.expand(*batch, *band, *tail).reshape(-1, problem.subcarriers, *tail)
 
-    beams = given.beamformers if isinstance(given, Solution) else given
+    beams: Tensor = given.beamformers if isinstance(given, Solution) else given
     beams = beams if problem.streams > 1 else beams[..., None, :]
     beams = flat(beams.to(torch.complex128), users, problem.streams, transmit)
     shares = (sum_by_station((beams != 0).sum(3), problem.antennas) > 0).double()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ..model.fitting import broken
 from ..model.pattern import squared
 from ..qcqp import Qcqp
 from ..qcqp.convex import Stated
-from ..qcqp.limits import Antennas, Cap, Limit
+from ..qcqp.limits import Antennas, Cap, Limit, Limits
 
 # Quantisation noise below this share is rounding, and must not stand in the way of a null.
 _ROUNDING = 1e-16
@@ -37,8 +38,7 @@ class Constraints(Part):
             else _limit(each, state)
             for place, each in enumerate(state.instance.problem.constraints)
         )
-        power, backhaul, *others = step.qcqp.limits
-        return replace(step.qcqp, limits=(power, backhaul, *others, *limits))
+        return replace(step.qcqp, limits=cast(Limits, (*step.qcqp.limits, *limits)))
 
     @torch.no_grad()
     def breaks(self, state: State, own: tuple) -> Tensor:

@@ -263,7 +263,7 @@ class Scheme(nn.Module):
             pricing = next((part for part in parts if isinstance(part, Pricing)), None)
             unlinks = self.backhaul_aware and not self.whole_beam
             parts.append(Aiming(self.iterations, pricing, unlinks))
-        return (*parts, *(self.parts or ()))  # type: ignore[arg-type]
+        return (*parts, *(self.parts or ()))
 
     def _begun(self, blank: State, beams: Tensor) -> State:
         return self.reweight(advanced(measured(blank.replace(beams=beams)), "start"))

@@ -29,7 +29,9 @@ def rivals(clustering: ct.Fixed | None, limited: bool) -> Iterator[tuple[str, So
     yield "NeuralWMMSE", learned
     yield "GreedyZF", ct.GreedyZF(clustering)
     kinds: list[Callable[..., ct.Scheme]] = [ct.PricedWMMSE, ct.DynamicWMMSE]
-    for kind in kinds if limited else [*kinds, partial(ct.WMMSE, momentum=0.8), ct.WMMSE]:
+    if not limited:
+        kinds += [partial(ct.WMMSE, momentum=0.8), ct.WMMSE]
+    for kind in kinds:
         scheme = kind(clustering)
         name = type(scheme).__name__ + " with momentum" * (scheme.momentum is not None)
         yield name, scheme

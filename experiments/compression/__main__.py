@@ -46,13 +46,13 @@ class EqualBits(ct.CompressedWMMSE):
     """Compression that keeps each BS's bits split equally."""
 
     def _parts(self) -> list[ct.Part]:
-        return [_Equal(self.gap_db)]
+        return [_Equal(self.gap_db), *super()._parts()[1:]]
 
 
 def schemes() -> dict[str, nn.Module]:
-    """Each scheme at its defaults, so data sharing has 8 candidates and compression all BSs."""
+    """Each scheme at its defaults, with the best that we have for data sharing."""
     return {
-        "sharing, PricedWMMSE": ct.PricedWMMSE(),
+        "sharing, Auto": ct.Auto(),
         "compression": ct.CompressedWMMSE(),
         "compression, 4.3 dB gap": ct.CompressedWMMSE(gap_db=4.3),
         "compression, equal bits": EqualBits(),
