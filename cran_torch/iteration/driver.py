@@ -26,6 +26,7 @@ class Iteration(Protocol):
     backprop_iterations: int | None
     tolerance: float
     history: bool
+    parts: Any
 
     def step(self, state: Any) -> State: ...
     def finish(self, state: Any) -> Solution: ...
@@ -42,20 +43,27 @@ def run(
     learning = _learning(scheme, state)
     _check_size(scheme, state, min(tracked, scheme.iterations) * learning)
     group, settles_from = state.instance.pattern.group, settling_start(state.parts)
-    if not (learning or scheme.history or progress is not None) and (cuts := scheme._pruning()):
+    cuts = None if learning else scheme._pruning()
+    if cuts and not scheme.history and progress is None:
         counts = scheme.iterations, scheme.inner_iterations
         if ended := looped(state, Rules(*counts, float(tolerance), settles_from, *cuts)):
             solution = replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
             return shaped(solution, batch_shape)
 
+    # Inference mode saves a fifth of a step. Users' code and goals' slopes may need autograd.
+    instance = state.instance
+    plain = instance.problem.goal.linear and instance.needed is None and not scheme.parts
+    inference = bool(cuts) and plain and instance.solver != "cvxpylayers"
     change = torch.full_like(state.rates[::group, 0], torch.inf)
     running = torch.arange(len(change), device=change.device)
     records = [_record(scheme, state, 0.0)] if scheme.history else []
+    settled, leaving = torch.zeros_like(running, dtype=torch.bool), 0
     finished: list[tuple[Tensor, Solution]] = []
 
     for remaining in range(scheme.iterations - 1, -1, -1):
         began, before, last_change = perf_counter(), state.rates, change
-        with torch.set_grad_enabled(torch.is_grad_enabled() and remaining < tracked):
+        tracking = torch.is_grad_enabled() and remaining < tracked
+        with torch.inference_mode() if inference else torch.set_grad_enabled(tracking):
             state = scheme.step(state)
         if records:
             record = _record(scheme, state, perf_counter() - began)
@@ -63,12 +71,11 @@ def run(
         if progress is not None:
             progress()
 
-        settled = torch.zeros_like(running, dtype=torch.bool)
         if tolerance and state.iteration >= settles_from - 1:
             # A change that is small but growing is a sample leaving a saddle point.
             change = _change(state, before)
             settled = (last_change <= tolerance) & (change <= last_change + NOISE)
-        leaving = int(settled.sum())
+            leaving = int(settled.sum())
         if remaining == 0 or leaving == len(running):
             finished.append((running, replace(scheme.finish(state), converged=settled)))
             break
@@ -81,6 +88,8 @@ def run(
     if len(finished) > 1:
         order = torch.cat([samples for samples, _ in finished]).argsort()
         solution = map_tensors(lambda *parts: torch.cat(parts)[order], *(s for _, s in finished))
+    if inference:
+        solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
     if records:
         solution = replace(solution, history=map_tensors(lambda *t: torch.stack(t, 1), *records))
     return shaped(solution, batch_shape)

@@ -1,8 +1,11 @@
-"""The paper's link removal and pool shrinking."""
+"""The paper's link removal and pool shrinking. Figures by user are quicker in NumPy."""
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from ..kernels.arrays import array
 from .state import State
 
 # The paper's negligible rate, in bit/s/Hz.
@@ -20,8 +23,9 @@ def strong_links(state: State, threshold: float | Tensor) -> Tensor:
     At a high SNR a useful rate needs less power than that, so a user whose rate is not
     negligible keeps its most powerful link. So does one that the goal needs.
     """
-    power, useful = charged_power(state).detach(), _spared(state, state.rates >= NEGLIGIBLE_RATE)
-    spared = (power == power.amax(-1, keepdim=True)) & useful[..., None]
+    power, useful = charged_power(state), _spared(state, array(state.rates) >= NEGLIGIBLE_RATE)
+    spared = power == power.detach().amax(-1, keepdim=True)
+    spared &= torch.from_numpy(useful[..., None]).to(power.device)
     return (power >= threshold) | spared
 
 
@@ -32,16 +36,16 @@ def pool(state: State, min_rate: float | None) -> Tensor:
     antennas a low rate says little, so users leave only once they are far behind the best.
     The user that adds most to the weighted sum always stays, and so do those that the goal needs.
     """
-    rates, antennas = state.rates.detach(), state.instance.channel.shape[-1]
-    best = rates.amax(-1, keepdim=True)
+    rates, antennas = array(state.rates), state.instance.channel.shape[-1]
+    best = rates.max(-1, keepdims=True)
     floor = VANISHED * best
     if min_rate:
-        floor = torch.where(best >= min_rate, min_rate, best / 10)
-        crowded = (rates > 0).sum(-1, keepdim=True) > CROWD * antennas
-        floor = torch.where(crowded, floor.minimum(BEHIND * best), floor)
-    value = state.weights * rates
-    stays = _spared(state, (rates >= floor) | (value == value.amax(-1, keepdim=True)))
-    return state.links & (stays & (rates > 0))[..., None]
+        floor = np.where(best >= min_rate, min_rate, best / 10)
+        crowded = (rates > 0).sum(-1, keepdims=True) > CROWD * antennas
+        floor = np.where(crowded, np.minimum(floor, BEHIND * best), floor)
+    value = array(state.weights) * rates
+    stays = _spared(state, (rates >= floor) | (value == value.max(-1, keepdims=True)))
+    return state.links & torch.from_numpy((stays & (rates > 0))[..., None]).to(state.links.device)
 
 
 def charged_power(state: State) -> Tensor:
@@ -49,5 +53,5 @@ def charged_power(state: State) -> Tensor:
     return state.link_power.sum(-1, keepdim=True) if state.instance.whole_beam else state.link_power
 
 
-def _spared(state: State, users: Tensor) -> Tensor:
-    return users if state.instance.needed is None else users | state.instance.needed
+def _spared(state: State, users: NDArray) -> NDArray:
+    return users if state.instance.needed is None else users | array(state.instance.needed)

@@ -33,3 +33,8 @@ def scheduled(parameter: Tensor, state: State) -> Tensor:
     if parameter.ndim:
         parameter = parameter[min(state.iteration, len(parameter) - 1)]
     return parameter.to(state.rates)
+
+
+def power_ratio(decibels: Tensor) -> Tensor:
+    """10^(dB/10). torch is slow to raise a number to a tensor."""
+    return (decibels * (math.log(10) / 10)).exp()

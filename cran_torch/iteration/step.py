@@ -78,7 +78,7 @@ def heard(state: State, floor: Tensor | None) -> State:
 
 def mmse(state: State) -> tuple[Tensor, Tensor]:
     """The MMSE receivers and their MSEs."""
-    mse = 1 / (1 + state.sinr)
+    mse = (1 + state.sinr).reciprocal()
     return (state.filters * mse[..., None] if state.gram is None else streams.receivers(state)), mse
 
 
@@ -103,7 +103,7 @@ def stated(
         links=each(state.links),
         gains=gains if signal is None else gains * signal[:, None],
         weights=each(state.weights * state.links.any(-1)) * mse_weights,
-        limits=(Power(1 / instance.power), Backhaul(load, instance.whole_beam)),
+        limits=(Power(instance.power.reciprocal()), Backhaul(load, instance.whole_beam)),
         penalty=each(instance.penalty),
     )
     step = Step(statement, receivers, turn)

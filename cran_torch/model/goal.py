@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -89,6 +90,7 @@ def merit(problem: "Problem", rates: Tensor, value: Tensor) -> Tensor:
 
 def beats(challenger: Tensor, holder: Tensor) -> Tensor:
     """Where one :func:`merit` is ahead of another by more than rounding, ``[...]``."""
-    margin = _TIE * holder.abs().nan_to_num(posinf=0)
-    ahead, behind = challenger > holder + margin, challenger < holder - margin
-    return ahead[..., 0] | (ahead[..., 1] & ~behind[..., 0])
+    new, old = challenger.numpy(force=True), holder.numpy(force=True)
+    margin = _TIE * np.where(np.isfinite(old), abs(old), 0)
+    ahead, behind = new > old + margin, new < old - margin
+    return torch.as_tensor(ahead[..., 0] | (ahead[..., 1] & ~behind[..., 0]), device=holder.device)

@@ -19,7 +19,7 @@ def energy(vectors: Tensor) -> Tensor:
 
 def positive(values: Tensor) -> Tensor:
     """1 in place of 0, for a divisor whose numerator is then 0 too."""
-    return torch.where(values > 0, values, 1)
+    return torch.threshold(values, 0, 1)
 
 
 @dataclass(frozen=True)

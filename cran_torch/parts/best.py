@@ -82,8 +82,10 @@ def _later(best: Held, new: Held) -> Held:
     stays = beats(best.merit, new.merit)
     if stays.all():
         return best
+    if (wins := beats(new.merit, best.merit)).all():
+        return new
     # A run of ties must not let the merit creep down.
-    merit = choose(beats(new.merit, best.merit), new.merit, best.merit.maximum(new.merit))
+    merit = choose(wins, new.merit, best.merit.maximum(new.merit))
     return choose(stays, best, replace(new, merit=merit))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..iteration.part import Part
-from ..iteration.schedules import scheduled
+from ..iteration.schedules import power_ratio, scheduled
 from ..iteration.state import LEAST_LIMIT, Instance, State
 from ..model.pattern import positive
 
@@ -62,7 +62,7 @@ class Pricing(Part):
         assert state.prices is not None
         before = state.replace(iteration=state.iteration - 1)
         overload, scale = _correction(state, self.charged(before), own.scale)
-        step, growth = (10 ** (scheduled(x, before) / 10) * scale * overload for x in self.gains_db)
+        step, growth = (power_ratio(scheduled(x, before)) * scale * overload for x in self.gains_db)
         prices = (state.prices + growth).clamp(min=state.bit_prices)
         charged = (prices + step).clamp(min=state.bit_prices)
         mean = own.mean.lerp(charged.detach(), 1 / max(1, state.iteration - self.resume_at // 2))

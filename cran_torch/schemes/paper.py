@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..clustering import Strongest
 from ..iteration.part import Part
 from ..iteration.pruning import charged_power
-from ..iteration.schedules import schedule, scheduled
+from ..iteration.schedules import power_ratio, schedule, scheduled
 from ..iteration.state import State
 from ..parts.reweighting import Reweighting
 from .scheme import Options, Scheme
@@ -57,7 +57,7 @@ class DynamicWMMSE(Scheme):
 
     def beta(self, state: State) -> Tensor:
         """β for the next iteration, ``[B, K, C]``, or ``[B, K, 1]`` in Algorithm 2."""
-        return 1 / (charged_power(state) + 10 ** (scheduled(self.tau_db, state) / 10))
+        return (charged_power(state) + power_ratio(scheduled(self.tau_db, state))).reciprocal()
 
     def _parts(self) -> list[Part]:
         plain = getattr(self.beta, "__func__", None) is DynamicWMMSE.beta

@@ -187,7 +187,7 @@ class Scheme(nn.Module):
         for _ in range(self.inner_iterations):
             state = advanced(state, "aim")
             receivers, mse = self.receive(state)  # 1
-            mse_weights = 1 / mse  # 2
+            mse_weights = mse.reciprocal()  # 2
             state = self.beamform(state, receivers, mse_weights)  # 3
             state = self.measure(state)  # 4
         state = self.reweight(state.replace(iteration=state.iteration + 1))  # 5

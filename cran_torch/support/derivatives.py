@@ -77,6 +77,13 @@ class FirstOrder(torch.autograd.Function):
         """What ``backward`` would return. It runs without a graph."""
         raise NotImplementedError
 
+    @classmethod
+    def apply(cls, *inputs: Any) -> Any:
+        """As torch's, which takes as long as a small kernel even where it records nothing."""
+        if torch.is_grad_enabled():
+            return super().apply(*inputs)
+        return cls.forward(torch.autograd.function.FunctionCtx(), *inputs)
+
     def __init_subclass__(cls) -> None:
         def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
             if not torch.is_grad_enabled():
