@@ -1,4 +1,4 @@
-"""The same work by this checkout and by another, in turn.
+"""The same work by this checkout and by another, in turn, by the processor time that each takes.
 
 As a script, it does each piece of work that its input names, with whichever version is on the path.
 So it uses only names that the releases have.
@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import process_time
 from typing import Any
 
 import torch
@@ -82,6 +82,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     listed = list(works("quick" in sys.argv).values())
     for line in sys.stdin:
-        began = perf_counter()
+        began = process_time()
         reached = listed[int(line)]()
-        print(perf_counter() - began, reached, flush=True)
+        print(process_time() - began, reached, flush=True)

@@ -50,8 +50,8 @@ class Plan:
     small_batch: int = 1000
     arrays: tuple[int, ...] = (32, 256, 4096)
     cells: tuple[int, ...] = (7, 19, 37, 61)
-    goal_users: int = 40
-    smooth_stations: tuple[int, ...] = (4, 12)
+    goal_users: int = 20
+    smooth_stations: tuple[int, ...] = (4, 6)
     subcarriers: int = 64
     compiles: bool = True
 
