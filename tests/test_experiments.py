@@ -20,7 +20,7 @@ ROOT = str(Path(__file__).parents[1])
 
 def test_the_benchmark_runs_and_checks_its_solvers(tmp_path):
     assert benchmark(["--quick", "--layer", "--release", ROOT, "--out", str(tmp_path)]) == 0
-    assert benchmark(["--quick", "--release", str(tmp_path)]) == 2
+    assert benchmark(["--quick", "--release", str(tmp_path)]) == 1
     folder = tmp_path / "benchmark-001"
     assert "Clarabel's own time" in (folder / "table.md").read_text("utf-8")
     results = json.loads((folder / "results.json").read_text("utf-8"))

@@ -82,10 +82,9 @@ def _prices(state: State) -> Prices | None:
             constraints.append(None)
             continue
         bounds = each.bounds()
-        slope = torch.nn.functional.pad(slopes, (0, bounds.shape[1]))[:, place:][
-            :, : bounds.shape[1]
-        ]
+        end = place + bounds.shape[1]  # Before the first step a constraint has no multiplier.
+        slope = torch.nn.functional.pad(slopes, (0, end))[:, place:end]
         slope = torch.where(bounds > 0, slope / bounds, torch.inf * problem.goal.sign)
         constraints.append(slope.view(each.limit.shape).to(real))
-        place += bounds.shape[1]
+        place = end
     return Prices(power.to(real), (state.prices[::first] * unit).to(real), tuple(constraints))
