@@ -1,6 +1,7 @@
 # Trains NeuralWMMSE from nothing. `python -m experiments.neural.ship` packs the weights.
 # It does not give the shipped ones. Those took these steps in release 0.2, which trained under
-# gentler rules, on Strongest(8) and the default Mixture.
+# gentler rules, on Strongest(8) and the default Mixture, at twice this learning rate.
+# For fewer steps, shorten half_life in proportion: weights taken at a high rate can be poor.
 scheme:
   class_path: NeuralWMMSE
   init_args:
@@ -10,7 +11,7 @@ network:
   init_args: {few_users: 0.12, lopsided: 0.12}
 objective: log_sum_rate
 optimizer: soap
-learning_rate: 0.002
+learning_rate: 0.001
 half_life: 2700
 batch_size: 1
 steps_per_epoch: 250
