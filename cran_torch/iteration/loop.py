@@ -60,7 +60,7 @@ def looped(state: State, rules: Rules) -> tuple[State, Tensor, Tensor] | None:
     )
     routes, work, size = engine.survey(step, batch)
     groups = np.arange(len(state.links)).reshape(len(routes), -1)
-    addresses, stops = _ADDRESSES[int(constrained)], []
+    addresses, stops = _ADDRESSES[int(constrained)], list[int]()
     if not addresses[loop_kernel.RECEIVE]:
         survey, receive = engine.module("routes.choice").survey, reception_kernel.receive
         addresses[loop_kernel.SURVEY] = address(survey, batch, groups, routes)
@@ -98,7 +98,7 @@ def looped(state: State, rules: Rules) -> tuple[State, Tensor, Tensor] | None:
 
 def _known(state: State) -> tuple[Qcqp, dict[str, Any]] | None:
     """The first step and what the parts declare, if the kernel knows all of them."""
-    instance, declared = state.instance, {}
+    instance, declared = state.instance, dict[str, Any]()
     plain = instance.streams == 1 and instance.needed is None and state.previous is None
     if state.iteration or not (plain and qcqp.compiled(instance.solver, state.beams)):
         return None

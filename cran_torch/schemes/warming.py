@@ -14,10 +14,11 @@ def warm_up(priced: bool = False, everything: bool = False) -> None:
     from . import WMMSE, DynamicWMMSE, PricedWMMSE
 
     def solve(scheme: type[torch.nn.Module], stations: int, backhaul: float | None = None) -> None:
-        channel = torch.ones(2, 1, stations, device="cpu").requires_grad_(everything)
-        solution = scheme(iterations=1)(Problem(channel, [1] * stations, 1.0, backhaul=backhaul))
-        if everything:
-            solution.weighted_sum_rate.backward()
+        for learning in {False, everything}:
+            channel = torch.ones(2, 1, stations, device="cpu").requires_grad_(learning)
+            solution = scheme(iterations=1)(Problem(channel, [1] * stations, 1, backhaul=backhaul))
+            if learning:
+                solution.weighted_sum_rate.backward()
 
     solve(DynamicWMMSE, 1, 100.0)
     if priced or everything:

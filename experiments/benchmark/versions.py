@@ -30,13 +30,13 @@ def works(quick: bool) -> dict[str, Callable[[], Any]]:
     arrays = {x: torch.stack([getattr(p, x) for p in cells]) for x in ("channel", "strength_db")}
 
     def solve(scheme: Any, *problems: ct.Problem) -> float:
-        value = sum(scheme(problem).weighted_sum_rate.sum() for problem in problems)
+        value = torch.stack([scheme(problem).weighted_sum_rate.sum() for problem in problems]).sum()
         if value.requires_grad:
             value.backward()
         return value.item()
 
     unrolled = ct.DynamicWMMSE(iterations=15, tolerance=0).requires_grad_()
-    cases = {
+    cases: dict[str, Any] = {
         "the Fig. 3 case": (ct.DynamicWMMSE(tolerance=0), paper),
         "`PricedWMMSE` on it": (ct.PricedWMMSE(), paper),
         "`NeuralWMMSE` on it": (ct.NeuralWMMSE(), paper),

@@ -132,7 +132,7 @@ def arithmetic(plan: Plan) -> Figures:
         products += float((sizes**3 / 6 + sizes**2).sum())
         state = scheme.step(state)
     matrix = np.ones((side := 400, side), complex)
-    works = {"solve": partial(scheme, problem), "least": lambda: matrix @ matrix}
+    works = {"solve": lambda: scheme(problem), "least": lambda: matrix @ matrix}
     figures = in_turn(works, 3 * plan.repeats)
     least = [seconds * products / side**3 for seconds in figures["least"]]
     return figures | {"least": least, "products": [products]}

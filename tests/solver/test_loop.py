@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import cran_torch as ct
-from cran_torch.iteration import driver, loop
+from cran_torch.iteration import driver, loop, loop_kernel, reception_kernel
+from cran_torch.qcqp.dual.routes import choice, separate
 from cran_torch.support.checks import TooLargeError
 from tests.core.cases import close, gaussian, random_problem
 
@@ -100,6 +101,23 @@ def test_the_loop_changes_none_of_its_inputs(taken):
     driver.run(scheme, state, problem.batch_shape, None)
     assert taken == [True]
     assert all(torch.equal(*pair) for pair in copies)
+
+
+def test_the_loop_and_the_steps_share_their_compiled_kernels():
+    for constraints in ([], [ct.TotalPower(6)]):
+        for progress in (None, lambda: None):
+            SCHEMES["dynamic"](random_problem(0).replace(constraints=constraints), None, progress)
+    kernels = loop_kernel.iterate, reception_kernel.receive, choice.survey, separate.solve
+    assert [len(each.overloads) for each in kernels] == [1, 1, 1, 2]
+
+
+def test_a_solution_without_gradients_can_start_a_solve_with_them():
+    problem = random_problem(0)
+    start = ct.PricedWMMSE(iterations=4)(problem)
+    assert not any(x.is_inference() for x in vars(start).values() if isinstance(x, torch.Tensor))
+    scheme = ct.DynamicWMMSE(iterations=2).requires_grad_()
+    scheme(problem, start).weighted_sum_rate.backward()
+    assert scheme.tau_db.grad.isfinite()
 
 
 def test_a_later_step_that_is_too_large_is_refused(monkeypatch):
