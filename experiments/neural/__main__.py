@@ -32,7 +32,7 @@ def main(words: Sequence[str] | None = None) -> int:
     add("--checkpoints", type=list[str], default=[], help="Further schemes for the part 'equal'.")
     add("--out", type=str, default="runs", help="Where the run's folder is made.")
     add("--quick", type=bool, default=False, help="One small cell, as a check.")
-    add("--drops", type=int | None, default=None, help="Drops for 'equal' and 'time'.")
+    add("--drops", type=int | None, default=None, help="Drops; 'subcarriers' takes twice as many.")
     add("--slots", type=int | None, default=None, help="Slots on each drop for 'fair'.")
     add("--workers", type=int, default=0, help="Processes for the simulations.")
     return launch(parser, run, words)
@@ -42,8 +42,10 @@ def run(options: Namespace) -> None:
     """Measure on one thread. Finished simulations are kept from run to run."""
     torch.set_num_threads(1)
     plan, parent = studies.QUICK if options.quick else studies.FULL, Path(options.out).expanduser()
-    sizes = {name: options[name] for name in ("drops", "slots") if options[name] is not None}
-    plan = replace(plan, **{name: whole_number(name, x, 1) for name, x in sizes.items()})
+    if options.drops is not None:
+        plan = replace(plan, drops=whole_number("drops", options.drops, 1))
+    if options.slots is not None:
+        plan = replace(plan, slots=whole_number("slots", options.slots, 1))
     blank = NeuralWMMSE(pretrained=False)
     others = {path: load_scheme(path, blank) for path in options.checkpoints}
     parts: dict[str, Callable[[], Any]] = {

@@ -80,8 +80,8 @@ class Gates(Part):
             last = last.detach().lerp(last, _DAMPING**2)
         beams = rules.aim(beams, last, own.urge, controls) * state.links[..., None]
         aimed = measured(state.replace(beams=beams))
-        traces = {"aimed_power": aimed.link_power, "aimed_rates": aimed.rates}
-        return aimed, replace(own, last_beams=state.beams, memory=memory, **traces)
+        own = replace(own, last_beams=state.beams, memory=memory)
+        return aimed, replace(own, aimed_power=aimed.link_power, aimed_rates=aimed.rates)
 
     def weigh(self, state: State, own: Steering) -> Tensor:
         return own.priority.exp()
