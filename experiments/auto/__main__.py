@@ -63,7 +63,7 @@ def main(words: Sequence[str] | None = None) -> int:
     parser = new_parser("python -m experiments.auto", __doc__)
     parser.add_argument("--samples", type=int, default=2, help="The most samples of a case.")
     parser.add_argument("--cases", type=str, default="", help="Only those with this in the name.")
-    parser.add_argument("--out", type=Path, default=Path("runs"), help="Gets a new folder.")
+    parser.add_argument("--out", type=str, default="runs", help="Gets a new folder.")
     return launch(parser, run, words)
 
 
@@ -84,7 +84,7 @@ def run(options: Namespace) -> None:
     rate, time = np.mean(ratios, 0)
     rows.append(["mean", "", "", f"{rate:.1%}", f"{time:.1f}"])
     table = markdown_table(["case", "ct.solve", "best rival", "of its rate", "of its time"], rows)
-    save_text(fresh_folder(options.out, "auto") / "table.md", table + "\n")
+    save_text(fresh_folder(Path(options.out).expanduser(), "auto") / "table.md", table + "\n")
     print(table)
 
 
