@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..model.pattern import positive, squared
+from .instance import Instance
 from .reception import combine
-from .state import Instance
 
 # A direction with less than this share of the channel's power is rounding.
 FAINT = 1e-24

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 if TYPE_CHECKING:
     from ..model.score import Design
     from ..qcqp import Qcqp
-    from .state import Instance, State
+    from .instance import Instance
+    from .state import State
     from .step import Step
 
 

@@ -15,7 +15,7 @@ from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_st
 from ..model.rates import noise_floor, rate_of, whitened_filters
 from ..support.checks import check_memory
 from .directions import local_channel, singular_vectors
-from .state import Instance
+from .instance import Instance
 
 _SQUARINGS = 20
 # The least loading of a Gram matrix, relative to its trace, at which it can still be solved.

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..model.pattern import squared
 from .directions import local_channel
+from .instance import Instance
 from .starts import matched_start
-from .state import Instance
 
 # The amplitude of a beam that is there only so that it can grow.
 _WEAK = 0.1

@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.solution import Solution
 from ..support.derivatives import first_order
 from ..support.nested import map_tensors
-from .state import Reduced
+from .instance import Reduced
 
 # Rows closer than this to the others' span count as dependent in the beams' gradient.
 _DEPENDENT = 1e-10

@@ -15,7 +15,8 @@ from ..support.checks import as_tensor, brief, require, whole_number
 from ..support.nested import choose
 from . import precoding
 from .directions import FAINT, dominant_vector, local_channel, singular_vectors
-from .state import Instance, State
+from .instance import Instance
+from .state import State
 
 StartName = Literal["matched", "rzf", "greedy", "random"]
 Rule = Callable[[Instance], Tensor]

@@ -4,6 +4,9 @@ import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import wraps
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any, TypeVar, cast
 
 from .goal import share_met
@@ -34,7 +37,7 @@ def announced(forward: Forward) -> Forward:
         finally:
             _inside.reset(token)
         if outermost and problem.guarantees is not None and not solution.feasible.all():
-            warnings.warn(shortfall(problem, solution), GuaranteeWarning, stacklevel=2)
+            _warn(shortfall(problem, solution))
         return solution
 
     return cast(Forward, call)
@@ -43,12 +46,17 @@ def announced(forward: Forward) -> Forward:
 def warn_of_min_rate(min_rate: float | None) -> None:
     """A large ``min_rate`` is most likely meant as a guarantee."""
     if min_rate is not None and min_rate >= LARGE_MIN_RATE:
-        warnings.warn(
+        _warn(
             f"min_rate is no guarantee: it drops each user who falls below {min_rate:g} bit/s/Hz; "
-            "to promise users a rate, give the problem guarantees",
-            GuaranteeWarning,
-            stacklevel=3,
+            "to promise users a rate, give the problem guarantees"
         )
+
+
+def _warn(message: str) -> None:
+    """Warn at the user's own line, however many calls of ours and torch's lie between."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    inside = takewhile(lambda name: name.partition(".")[0] in ("cran_torch", "torch"), callers)
+    warnings.warn(message, GuaranteeWarning, stacklevel=1 + len(list(inside)))
 
 
 def shortfall(problem: Problem, solution: Solution) -> str:

@@ -164,7 +164,7 @@ def design_of(problem: Problem, given: Solution | Tensor, batch: torch.Size) -> 
         shares = flat(source.shares, users, stations)
         shares = shares if shares.requires_grad and torch.is_grad_enabled() else shares.ceil()
         bits = compression_bits(source).to(bits).expand(*batch, stations).reshape(bits.shape)
-    quantisation = source and (source.subcarrier_noise if band else source.quantisation_noise)
-    if quantisation is not None:
-        noise = flat(quantisation, transmit)
+    if source is not None:
+        quantisation = source.subcarrier_noise if band else source.quantisation_noise
+        noise = noise if quantisation is None else flat(quantisation, transmit)
     return Design(beams, noise, shares, bits)

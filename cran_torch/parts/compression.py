@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..iteration.instance import LEAST_LIMIT, Instance
 from ..iteration.part import Part
-from ..iteration.state import LEAST_LIMIT, Instance, State
+from ..iteration.state import State
 from ..iteration.step import Step, power_slope
 from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
 from ..model.rates import noise_floor

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..iteration.finishing import design_at
+from ..iteration.instance import LEAST_LIMIT, Instance
 from ..iteration.part import Part
-from ..iteration.state import LEAST_LIMIT, Instance, State
+from ..iteration.state import State
 from ..iteration.step import Step
 from ..model.constraints import AntennaPower, Constraint, InterferenceCap, TotalPower
 from ..model.convex import Convex

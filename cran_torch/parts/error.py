@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..iteration.instance import Instance
 from ..iteration.part import Part
-from ..iteration.state import Instance, State
+from ..iteration.state import State
 from ..iteration.step import Step
 from ..model.pattern import antenna_owners, positive, squared
 from ..model.rates import noise_floor

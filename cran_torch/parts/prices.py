@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..iteration.instance import LEAST_LIMIT, Instance
 from ..iteration.part import Part
 from ..iteration.schedules import power_ratio, scheduled
-from ..iteration.state import LEAST_LIMIT, Instance, State
+from ..iteration.state import State
 from ..model.pattern import positive
 
 # The width, in units of α, of the bend that keeps ν = α − price above zero.

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..iteration.instance import LEAST_LIMIT
 from ..iteration.part import Part
-from ..iteration.state import LEAST_LIMIT, State
+from ..iteration.state import State
 from ..iteration.step import heard
 from ..kernels.arrays import array
 from .error import expected_floor

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..iteration import precoding
 from ..iteration.finishing import merit_at
-from ..iteration.state import Instance, State
+from ..iteration.instance import Instance
+from ..iteration.state import State
 from ..iteration.step import measured
 from ..model.problem import selected
 from ..support.nested import map_tensors

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.state import Instance, State
+from ..iteration.instance import Instance
+from ..iteration.state import State
 from ..model.allocation import worth
 from ..model.interior import curvatures, elasticities
 from ..model.pattern import positive

@@ -50,6 +50,11 @@ def _best(problem: Problem, candidates: Tensor | None) -> Solution:
     """For a flattened problem, and its memberships ``[G, K, L]`` if the user chose any."""
     if problem.goal.linear and problem.guarantees is None:
         return best_sum_rate(problem, candidates)
+    if candidates is not None and candidates.ndim > 3:
+        raise ValueError(
+            "clustering: for this goal Auto needs the same candidates on every subcarrier; give "
+            "[..., K, L], or use PricedWMMSE"
+        )
     if duality.supports(problem):
         everyone = torch.ones_like(problem.strength_db)
         return duality.solve(problem, (everyone if candidates is None else candidates) >= 0.5)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from .. import duality
 from ..clustering.simple import membership_of
 from ..iteration import precoding
+from ..iteration.instance import Instance
 from ..iteration.part import Part
 from ..iteration.starts import filled
-from ..iteration.state import Instance
 from ..model.goal import beats, merit
 from ..model.notices import announced
 from ..model.pattern import energy, sum_by_station

@@ -14,9 +14,9 @@ from torch import Tensor
 from ..clustering.ranking import ranks
 from ..goals.energy import Consumption
 from ..iteration import precoding
+from ..iteration.instance import Instance
 from ..iteration.part import Part
 from ..iteration.serving import shared_out
-from ..iteration.state import Instance
 from ..model.convex import Convex
 from ..model.problem import Problem, selected
 from ..model.score import better

@@ -10,9 +10,9 @@ from ..clustering.simple import checked_clustering
 from ..goals.powers import needs_powers, with_best_powers
 from ..iteration import precoding
 from ..iteration.directions import local_channel
+from ..iteration.instance import Instance
 from ..iteration.serving import shared_out
 from ..iteration.span import candidates_of, in_span
-from ..iteration.state import Instance
 from ..model.fitting import fitting
 from ..model.notices import announced
 from ..model.pattern import squared

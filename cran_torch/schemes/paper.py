@@ -60,8 +60,11 @@ class DynamicWMMSE(Scheme):
         return (charged_power(state) + power_ratio(scheduled(self.tau_db, state))).reciprocal()
 
     def _parts(self) -> list[Part]:
-        plain = getattr(self.beta, "__func__", None) is DynamicWMMSE.beta
-        return [Reweighting(self.beta, self.tau_db if plain else None)]
+        return [Reweighting(self.beta, self.tau_db if self._plain() else None)]
+
+    def _plain(self) -> bool:
+        """Whether β is the paper's, which the compiled loop knows."""
+        return getattr(self.beta, "__func__", None) is DynamicWMMSE.beta
 
     def _default_clustering(self) -> nn.Module:
         return Strongest(8)

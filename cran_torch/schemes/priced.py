@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from ..clustering import Strongest
 from ..goals.powers import needs_powers
+from ..iteration.instance import Instance
 from ..iteration.part import Part
 from ..iteration.precoding import stream_rows
 from ..iteration.schedules import schedule
 from ..iteration.starts import SPARSE, greedy_start, matched_start
-from ..iteration.state import Instance, State
+from ..iteration.state import State
 from ..parts import rivals
 from ..parts.best import Best
 from ..parts.moves import Moves
@@ -32,9 +33,9 @@ class PricedWMMSE(Scheme):
 
     WMMSE runs under the power limits alone, with the weights ν_k = α_k − Σ_{l in S_k} μ_l. Prices
     follow the overload, and users in turn take the cluster S_k that is worth most at those
-    prices. The result is the best of the iterates and the simple precoders. Arguments not listed
-    are those of :class:`Scheme`, but the default start, which ``matched`` names in ``starts``, is
-    RZF for greedily picked users.
+    prices. For the sum rate, the result is the best of the iterates and the simple precoders.
+    Arguments not listed are those of :class:`Scheme`, but the default start, which ``matched``
+    names in ``starts``, is RZF for greedily picked users.
 
     Args:
         clustering: The candidates. ``Strongest(8)`` by default.

@@ -13,6 +13,7 @@ from ..goals.powers import needs_powers
 from ..iteration import pruning
 from ..iteration.driver import run
 from ..iteration.finishing import solution_at
+from ..iteration.instance import Instance
 from ..iteration.part import Part
 from ..iteration.schedules import schedule
 from ..iteration.serving import serving, shared_out
@@ -25,7 +26,7 @@ from ..iteration.starts import (
     matched_start,
     start_names,
 )
-from ..iteration.state import Instance, State
+from ..iteration.state import State
 from ..iteration.step import advanced, measured, mended, mmse, solved, stated
 from ..model.convex import Convex
 from ..model.notices import announced, warn_of_min_rate
@@ -238,8 +239,11 @@ class Scheme(nn.Module):
         """``min_rate`` and the link threshold, unless a method of the loop is overridden."""
         if any(getattr(getattr(self, x.__name__), "__func__", None) is not x for x in _LOOP):
             return None
+        return self._cuts()
+
+    def _cuts(self) -> tuple[float, float]:
         decibels = self.link_threshold_db
-        return float(self.min_rate or 0), 0.0 if decibels is None else float(10 ** (decibels / 10))
+        return float(self.min_rate or 0), 0.0 if decibels is None else 10 ** (float(decibels) / 10)
 
     def _start(self, instance: Instance) -> Tensor:
         """The default start."""

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..clustering.ranking import ranks
 from ..iteration import precoding
+from ..iteration.instance import Instance
 from ..iteration.starts import filled
-from ..iteration.state import Instance, State
+from ..iteration.state import State
 from ..model.problem import Problem, selected
 from ..model.score import better
 from ..model.solution import Solution

@@ -114,3 +114,16 @@ class UnrolledWMMSE(DynamicWMMSE):
         links = links & (kept >= LEAST_MEMBERSHIP)
         state = state.replace(shares=shares, beams=state.beams * kept[..., None], links=links)
         return self.reweight(self.measure(state))
+
+    def _plain(self) -> bool:
+        """At its defaults it takes Algorithm 1's own loop, so the two agree to the last bit."""
+        own = type(self) is UnrolledWMMSE and not any(map(callable, vars(self).values()))
+        changes = (self.exponent - 1, self.backhaul_scale_db, self.overshoot)
+        return (
+            own
+            and not any(x.any() for x in changes)
+            and not getattr(self.link_threshold_db, "ndim", 0)
+        )
+
+    def _pruning(self) -> tuple[float, float] | None:
+        return self._cuts() if self._plain() else None

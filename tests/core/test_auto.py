@@ -62,6 +62,18 @@ def test_the_value_has_gradients():
     assert abs(slope) > 1e-2
 
 
+def test_unmet_guarantees_warn_once_at_the_callers_line():
+    with pytest.warns(UserWarning, match="cannot be met.* 50.0% of its guarantee") as caught:
+        ct.solve(ct.Problem([[[1]]], [1], 1, goal=ct.LeastPower(), guarantees=1.999))
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_a_goal_on_candidates_that_differ_by_subcarrier_is_refused():
+    problem = ct.Problem(np.ones((2, 1, 1, 1)), [1], 1, goal=ct.MaxMin(), subcarriers=2)
+    with pytest.raises(ValueError, match="same candidates on every subcarrier"):
+        ct.solve(problem, ct.Fixed(np.ones((2, 1, 1))))
+
+
 def test_it_takes_only_a_problem():
     with pytest.raises(ValueError, match="problem: expected a Problem"):
         ct.solve(np.ones((2, 1, 2)))

@@ -32,7 +32,8 @@ def test_the_scheme_comes_back_frozen_hard_and_exact(run):
     assert type(scheme) is ct.StaticWMMSE
     assert not any(part.training for part in scheme.modules())
     assert torch.equal(values(scheme), values(module.scheme))
-    assert torch.equal(scheme(PROBLEM).rates, module.scheme(PROBLEM).rates)
+    with torch.no_grad():  # Both then take the compiled loop.
+        assert torch.equal(scheme(PROBLEM).rates, module.scheme(PROBLEM).rates)
     assert not scheme(PROBLEM).rates.requires_grad
     assert torch.equal(values(Learner.load_from_checkpoint(path).scheme), values(scheme))
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from ...iteration.state import Instance, State
+from ...iteration.instance import Instance
+from ...iteration.state import State
 from ...model.pattern import energy, positive, squared
 from .state import Pace, Setting, Steering
 

@@ -3,8 +3,9 @@
 import numpy as np
 from torch import Tensor
 
+from ...iteration.instance import Instance
 from ...iteration.part import Part
-from ...iteration.state import Instance, State
+from ...iteration.state import State
 from ...iteration.step import measured
 from ...model.pattern import squared
 from ..prices import Pricing, link_prices

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from ...clustering.ranking import is_learning
 from ...goals.powers import needs_powers
+from ...iteration.instance import Instance
 from ...iteration.part import Part
 from ...iteration.precoding import stream_rows
 from ...iteration.pruning import NEGLIGIBLE_RATE
 from ...iteration.starts import greedy_start, matched_start
-from ...iteration.state import Instance, State
+from ...iteration.state import State
 from ...model.pattern import antenna_owners, squared
 from ...parts import rivals
 from ...parts.best import Best

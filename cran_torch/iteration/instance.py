@@ -1,0 +1,189 @@
+"""A problem as the iteration sees it: with its candidates, and free of units."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..model.pattern import Pattern, positive, squared, sum_by_station
+from ..model.problem import Problem, flattened
+from ..qcqp import Solver
+from ..qcqp.statement import RIDGE
+from ..support.checks import check_memory
+
+# A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
+LEAST_LIMIT = 1e-30
+_MOST_SNR_DB = 300
+
+
+class Reduced(Problem):
+    """A problem whose BSs stand for larger ones, as ``span.py`` makes it.
+
+    Attributes:
+        sizes: The antennas that each BS really has.
+        membership: The clustering's answer for the whole problem.
+    """
+
+    __slots__ = ("membership", "sizes")
+    sizes: tuple[int, ...]
+    membership: Tensor
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A problem with its candidates, free of units, in double precision, on one batch axis B.
+
+    Each subcarrier is a sample of its own, and ``pattern.group`` in a row make one problem.
+
+    Attributes:
+        problem: The problem as it was given, with one batch axis.
+        pattern: Each user's candidate BSs. Figures for links are ``[B, K, C]`` over these.
+        channel: ``[B, K, N, M]``, scaled so that the noise and the largest power budget are 1.
+        power: ``[B, L]``, relative to the largest budget. 1 for a BS that cannot transmit.
+        backhaul: ``[B, L]``, in bit/s/Hz.
+        weights: ``[B, K]``, α relative to the largest.
+        membership: ``[B, K, C]``, 1 for a hard link.
+        penalty: ``[B, K, C]``, (1 − m)/m for membership m.
+        backhaul_cost: ``[B, K, C]``, membership over the backhaul limit.
+        power_unit: ``[B]``, the largest budget in the problem's unit.
+        weight_unit: ``[B]``, the largest weight.
+        needed: ``[B, K]``, the users that the goal cannot do without, if there are any.
+        error: ``[B, K, L]``, the channel's error variance in its scale, if there is any.
+        sizes: The antennas of each BS. A large array has fewer in ``pattern``.
+        solver: The back end of the beamformer step.
+        whole_beam: Whether backhaul is charged, and links removed, by a user's whole beam.
+        tracked: Whether gradients were on when the solve began.
+    """
+
+    problem: Problem
+    pattern: Pattern
+    channel: Tensor
+    power: Tensor
+    backhaul: Tensor
+    weights: Tensor
+    membership: Tensor
+    penalty: Tensor
+    backhaul_cost: Tensor
+    power_unit: Tensor
+    weight_unit: Tensor
+    needed: Tensor | None
+    error: Tensor | None
+    sizes: tuple[int, ...]
+    tracked: bool
+    solver: Solver = "dual"
+    whole_beam: bool = False
+
+    @property
+    def streams(self) -> int:
+        """S, the most streams of a user."""
+        return self.problem.streams
+
+    @classmethod
+    def of(
+        cls, given: Problem, membership: Tensor, needs_backhaul: bool, needs_gain: bool = True
+    ) -> "Instance":
+        """Scale a problem. Links that can carry nothing are left out, as if they were absent."""
+        problem, group = flattened(given), given.subcarriers
+
+        def flat(values: Tensor) -> Tensor:
+            return values.double() if group == 1 else values.double().repeat_interleave(group, 0)
+
+        def on_any(mask: Tensor) -> Tensor:
+            """Whether ``mask`` holds on any subcarrier of the sample's problem."""
+            return mask if group == 1 else flat(mask.unflatten(0, (-1, group)).any(1)) > 0
+
+        channel = problem.channel.reshape(-1, *problem.channel.shape[-3:]).to(torch.complex128)
+        membership = membership.reshape(-1, *membership.shape[-2:])
+        membership = membership.double() if len(membership) == len(channel) else flat(membership)
+        power, backhaul, weights = map(flat, (problem.power, problem.backhaul, problem.weights))
+        needed = flat(problem.goal.needs(problem)) > 0
+        gain = sum_by_station(squared(channel.detach()).sum(-2), problem.antennas)
+        candidates = (membership > 0) & ((weights > 0) | needed)[..., None]
+        if needs_gain:
+            candidates &= gain > 0
+        if needs_backhaul:
+            candidates &= (backhaul > LEAST_LIMIT)[:, None]
+        power_unit = positive((power * on_any(candidates.any(1))).amax(-1))
+        power = power / power_unit[:, None]
+        candidates &= (power > LEAST_LIMIT)[:, None]
+        # Results do not change with the weights' scale, so the scale needs no gradient.
+        weights_in_play = weights * on_any(candidates.any(-1))
+        weight_unit = positive(weights_in_play.detach().amax(-1))
+
+        pattern = Pattern.pack(problem.antennas, candidates, flat(problem.strength_db), group)
+        # Some four copies of the channel and of the padded beams, and 25 figures for each link.
+        links = pattern.stations.numel() + weights.numel()
+        size = 64 * (channel.numel() + problem.streams * pattern.columns.numel()) + 200 * links
+        check_memory("the iteration", size, "give each user fewer candidates, or split the batch")
+        membership = torch.where(pattern.candidates, membership.gather(-1, pattern.stations), 1)
+        amplitude = power_unit.sqrt()[:, None] * flat(problem.noise).rsqrt()
+        _check_snr(gain * candidates * power[:, None] * amplitude[..., None].square())
+        penalty, sizes = (1 - membership) / membership, problem.antennas
+        if isinstance(given, Reduced):
+            # Where budgets are slack the ridges choose among equal optima, so they keep the ratios
+            # that the whole arrays would give.
+            sizes = given.sizes
+            ridges = power.new_tensor(problem.antennas) / power.new_tensor(sizes)
+            penalty = penalty + RIDGE * ((ridges / ridges.max())[pattern.stations] - 1)
+        error = problem.channel_error
+        if error is not None:
+            wanted = error.requires_grad or error.any()
+            error = flat(error) * amplitude[..., None].square() if wanted else None
+        return cls(
+            problem=problem,
+            pattern=pattern,
+            channel=(channel * amplitude[..., None, None]).contiguous(),
+            power=torch.where(on_any(candidates.any(1)), power, 1),
+            backhaul=backhaul,
+            weights=weights_in_play / weight_unit[:, None],
+            membership=membership,
+            penalty=penalty,
+            backhaul_cost=membership / pattern.spread(backhaul.clamp(min=LEAST_LIMIT)),
+            power_unit=power_unit,
+            weight_unit=weight_unit,
+            needed=needed if needed.any() else None,
+            error=error,
+            sizes=sizes,
+            tracked=torch.is_grad_enabled(),
+        )
+
+    def on(self, links: Tensor) -> "Instance":
+        """The instance with these ``links`` as its candidates."""
+        return replace(self, pattern=replace(self.pattern, candidates=links))
+
+    def grouped(self, values: Tensor) -> Tensor:
+        """``[B, ...]`` to ``[G, F, ...]``, by problem and subcarrier."""
+        return values.unflatten(0, (-1, self.pattern.group))
+
+    def crowding(self) -> Tensor:
+        """The users for each antenna that may serve one, ``[B]``."""
+        links = self.pattern.candidates
+        antennas = (self.pattern.total(links.long()) > 0) * self.power.new_tensor(self.sizes)
+        return links.any(-1).sum(-1) / antennas.sum(-1).clamp(min=1)
+
+    def dense(self, beams: Tensor) -> Tensor:
+        """``[B, K, C, S A]`` to ``[B, K, S, M]``."""
+        apart = beams.unflatten(-1, (self.streams, -1)).transpose(2, 3).flatten(1, 2)
+        return (
+            self.pattern.repeated(self.streams).to_antennas(apart).unflatten(1, (-1, self.streams))
+        )
+
+    def packed(self, dense: Tensor) -> Tensor:
+        """``[B, K S, M]`` to ``[B, K, C, S A]``, on the candidates alone."""
+        apart = self.pattern.repeated(self.streams).from_antennas(dense)
+        beams = apart.unflatten(1, (-1, self.streams)).transpose(2, 3).flatten(3)
+        return beams * self.pattern.candidates[..., None]
+
+    def beamformers(self, beams: Tensor) -> Tensor:
+        """Beams as a solution holds them: dense, and in the problem's unit and precision."""
+        dense = self.dense(beams) * self.power_unit.sqrt()[:, None, None, None]
+        return dense.squeeze(2).to(self.problem.channel.dtype)
+
+
+def _check_snr(snr: Tensor) -> None:
+    decibels = 10 * float(snr.detach().max().log10())
+    if not decibels <= _MOST_SNR_DB:
+        raise ValueError(
+            f"noise: expected SNRs up to {_MOST_SNR_DB} dB, "
+            f"got an SNR of {decibels:.0f} dB; give power and noise in the same linear unit"
+        )
