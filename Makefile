@@ -4,7 +4,7 @@ BIN := .venv/bin
 LOWEST ?= .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test test-lowest lint docs
+.PHONY: run test test-lowest lint docs gallery
 
 # Solve the paper's Fig. 3 case. Further flags go in ARGS.
 run: .venv/has-library
@@ -26,9 +26,15 @@ lint: .venv/has-tools
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 
+# It runs the gallery's examples too.
 docs: .venv/has-tools
-	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
+	rm -rf docs/examples
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
 	@echo "The manual is at docs/_build/index.html"
+
+gallery: docs
+	for script in examples/*.py; do name=$$(basename $$script .py); \
+		cp docs/examples/images/sphx_glr_$${name}_001.png docs/figures/gallery/$$name.png; done
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
