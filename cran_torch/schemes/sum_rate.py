@@ -13,6 +13,7 @@ from ..iteration import precoding
 from ..iteration.instance import Instance
 from ..iteration.starts import filled
 from ..iteration.state import State
+from ..model.goal import TOLERANCE
 from ..model.problem import Problem, selected
 from ..model.score import better
 from ..model.solution import Solution
@@ -27,7 +28,8 @@ Method = Callable[[Tensor], Solution]
 # or a channel error.
 _SHORT, _LONG = 12, 40
 _FEW_STATIONS = 12
-# Weights further apart than this factor get the whole search of PricedWMMSE too.
+# Weights or limits further apart than this factor get the whole search of PricedWMMSE too. So do
+# those few BSs, unless their backhaul is already full.
 _UNEVEN = 30
 # Backhaul is not what limits while no BS carries this share of its own.
 _FULL = 0.9
@@ -86,25 +88,26 @@ def _unlimited(problem: Problem, candidates: Tensor | None) -> Solution:
 def _limited(problem: Problem, candidates: Tensor | None) -> Solution:
     learned = NeuralWMMSE(given(candidates))
     first = learned(problem)
-    worth_it = len(problem.antennas) <= _FEW_STATIONS or problem.channel_error is not None
-    refined = _Refining(learned.clustering, iterations=_LONG if worth_it else _SHORT)(
-        problem, first
-    )
+    few = len(problem.antennas) <= _FEW_STATIONS
+    iterations = _LONG if few or problem.channel_error is not None else _SHORT
+    refined = _Refining(learned.clustering, iterations=iterations)(problem, first)
     best = replace(better(problem, refined, first), prices=refined.prices)
 
-    weights, limits = (
-        problem.weights,
-        torch.where(problem.backhaul > 0, problem.backhaul, torch.inf),
-    )
-    uneven = weights.amax(-1) > _UNEVEN * torch.where(weights > 0, weights, torch.inf).amin(-1)
+    limits = torch.where(problem.backhaul > 0, problem.backhaul, torch.inf)
+    short = best.rates.sum(-1) < (1 - TOLERANCE) * problem.backhaul.sum(-1)
+    hard = _uneven(problem.weights) | _uneven(problem.backhaul) | (short & few)
     slack = (best.backhaul_load < _FULL * limits).all(-1)
     usual = wide = candidates
     if usual is None or wide is None:
         ample = (2 * best.rates.sum(-1) < limits.amin(-1))[:, None, None]
         usual = learned.clustering(problem)
         wide = ((ranks(problem.strength_db, -1) < _WIDE) | ample).to(usual)
-    best = _challenged(problem, best, uneven, usual, lambda x, links: PricedWMMSE(given(links))(x))
+    best = _challenged(problem, best, hard, usual, lambda x, links: PricedWMMSE(given(links))(x))
     return _challenged(problem, best, slack, wide, _unlimited)
+
+
+def _uneven(values: Tensor) -> Tensor:
+    return values.amax(-1) > _UNEVEN * torch.where(values > 0, values, torch.inf).amin(-1)
 
 
 def _challenged(

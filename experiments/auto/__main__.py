@@ -47,9 +47,9 @@ def measured(solve: Solve, problems: list[ct.Problem]) -> tuple[float, float]:
     return float(np.mean(values)), (process_time() - began) / len(problems)
 
 
-def compared(trial: Trial, samples: int) -> tuple[str, float, float, float]:
+def compared(trial: Trial, seeds: range) -> tuple[str, float, float, float]:
     """The best rival, and our value, then our value and our time over that rival's."""
-    problems = [trial.draw(seed)[0] for seed in range(min(samples, trial.samples))]
+    problems = [trial.draw(seed)[0] for seed in seeds[: trial.samples]]
     clustering = trial.clustering if isinstance(trial.clustering, ct.Fixed) else None
     limited = bool(problems[0].backhaul.isfinite().any())
     found = {name: measured(solve, problems) for name, solve in rivals(clustering, limited)}
@@ -62,6 +62,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
     parser = new_parser("python -m experiments.auto", __doc__)
     parser.add_argument("--samples", type=int, default=2, help="The most samples of a case.")
+    parser.add_argument("--first", type=int, default=2, help="The seed of the first.")
     parser.add_argument("--cases", type=str, default="", help="Only those with this in the name.")
     parser.add_argument("--out", type=str, default="runs", help="Gets a new folder.")
     return launch(parser, run, words)
@@ -69,7 +70,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def run(options: Namespace) -> None:
     """Print a row for each case, and write the table."""
-    samples = whole_number("samples", options.samples, 1)
+    first = whole_number("first", options.first, 0)
+    seeds = range(first, first + whole_number("samples", options.samples, 1))
     names = [name for name in CASES if options.cases in name]
     if not names:
         raise ValueError(f"cases: expected a part of a name among {'; '.join(CASES)}")
@@ -77,7 +79,7 @@ def run(options: Namespace) -> None:
     warm_up(everything=True)
     rows, ratios = [], []
     for name in names:
-        leader, value, rate, time = compared(CASES[name], samples)
+        leader, value, rate, time = compared(CASES[name], seeds)
         rows.append([name, f"{value:.4g}", leader, f"{rate:.1%}", f"{time:.1f}"])
         ratios.append((rate, time))
         print(*rows[-1], sep=" | ", flush=True)
