@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ..goals.powers import needs_powers
 from ..iteration.driver import settling_start
 from ..model.goal import beats, merit
 from ..model.notices import LARGE_MIN_RATE
@@ -115,7 +116,7 @@ def _beaten(scheme: Any, problem: Problem, solution: Solution) -> str | None:
     best, text = standing(solution), None
     best[1] += _LEAD * best[1].abs()
     # Under a goal each precoder solves for its powers, so only the usual one is tried.
-    plain = problem.goal.linear and problem.guarantees is None
+    plain = not needs_powers(problem)
     for kind in (ZF, RZF, GreedyZF, MRT) if plain else (RZF,):
         with suppress(ValueError, SolverError):  # It may refuse a constraint, or need much memory.
             rival = kind()(problem)

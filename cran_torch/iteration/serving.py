@@ -6,7 +6,7 @@ from torch import Tensor
 from ..model.pattern import squared
 from .directions import local_channel
 from .instance import Instance
-from .starts import matched_start
+from .starts import matched_start, within_budgets
 
 # The amplitude of a beam that is there only so that it can grow.
 _WEAK = 0.1
@@ -25,9 +25,7 @@ def serving(instance: Instance, beams: Tensor, everywhere: bool) -> Tensor:
     if not links.any():
         return beams
     links = links if instance.whole_beam else links & (links.cumsum(-1) == 1)
-    beams = beams + matched_start(instance.on(links)) * links[..., None]
-    fullness = pattern.shared(squared(beams).sum(-1)) / instance.power
-    return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
+    return within_budgets(instance, beams + matched_start(instance.on(links)) * links[..., None])
 
 
 def shared_out(instance: Instance, beams: Tensor) -> Tensor:

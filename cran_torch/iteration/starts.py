@@ -114,7 +114,7 @@ def _drawn_start(instance: Instance, seed: int) -> Tensor:
 
 def _given_start(instance: Instance, problem: Problem, start: Any, signal: Tensor | None) -> Tensor:
     """The user's beamformers on the candidate links, scaled down where a BS is over budget."""
-    start, pattern = as_tensor("start", start), instance.pattern
+    start = as_tensor("start", start)
     shape = (*problem.batch_shape, *problem.beam_shape)
     if start.shape not in (shape, problem.beam_shape):
         raise ValueError(
@@ -124,6 +124,12 @@ def _given_start(instance: Instance, problem: Problem, start: Any, signal: Tenso
     dense = start.to(instance.channel).expand(shape).reshape(len(instance.power), -1, shape[-1])
     dense = dense if signal is None else dense / signal[:, None]
     beams = instance.packed(dense * instance.power_unit.rsqrt()[:, None, None])
+    return within_budgets(instance, beams)
+
+
+def within_budgets(instance: Instance, beams: Tensor) -> Tensor:
+    """The beams, scaled down at each BS that is over its budget."""
+    pattern = instance.pattern
     fullness = pattern.shared(squared(beams).sum(-1)) / instance.power
     return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..model.pattern import energy, squared
 from ..model.problem import selected
-from ..support.nested import map_tensors
+from ..support.nested import taken
 from .instance import Instance
 from .part import Part
 
@@ -125,6 +125,6 @@ class State:
 
     def select(self, samples: Tensor) -> "State":
         """The state of some samples. They must make up whole problems."""
-        state, group = map_tensors(lambda x: x[samples], self), self.instance.pattern.group
+        state, group = taken(self, samples), self.instance.pattern.group
         problem = selected(self.instance.problem, samples[::group] // group)
         return state.replace(instance=replace(state.instance, problem=problem))

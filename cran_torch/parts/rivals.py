@@ -12,7 +12,7 @@ from ..iteration.instance import Instance
 from ..iteration.state import State
 from ..iteration.step import measured
 from ..model.problem import selected
-from ..support.nested import map_tensors
+from ..support.nested import taken
 from .error import clarity
 
 # Every cluster pattern is tried where there are at most this many candidate links.
@@ -68,7 +68,7 @@ def _best_pattern(state: State, sample: Tensor) -> Tensor:
     codes = torch.arange(1, 2 ** int(links.sum()), device=links.device)[:, None, None]
     bits = (links.flatten().cumsum(0) - 1).clamp(min=0).view(links.shape)
     patterns, samples = links & (codes >> bits & 1).bool(), sample.expand(len(codes))
-    copies = map_tensors(lambda values: values[samples], state)
+    copies = taken(state, samples)
     pattern = replace(copies.instance.pattern, candidates=patterns, group=1)
     problem = selected(state.instance.problem, samples // group)
     instance = replace(copies.instance, pattern=pattern, problem=problem)

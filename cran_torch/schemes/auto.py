@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from .. import duality
 from ..clustering.simple import checked_clustering, membership_of
+from ..goals.powers import needs_powers
 from ..model.notices import announced
 from ..model.problem import Problem, flattened
 from ..model.score import shaped
@@ -48,7 +49,7 @@ def solve(problem: Problem, clustering: nn.Module | None = None) -> Solution:
 
 def _best(problem: Problem, candidates: Tensor | None) -> Solution:
     """For a flattened problem, and its memberships ``[G, K, L]`` if the user chose any."""
-    if problem.goal.linear and problem.guarantees is None:
+    if not needs_powers(problem):
         return best_sum_rate(problem, candidates)
     if candidates is not None and candidates.ndim > 3:
         raise ValueError(

@@ -23,7 +23,7 @@ from ..model.score import better
 from ..model.solution import Solution
 from ..parts.alternation import Alternation
 from ..parts.goal import Aiming
-from ..support.nested import map_tensors
+from ..support.nested import map_tensors, taken
 from .paper import WMMSE
 from .priced import PricedWMMSE
 from .sum_rate import given
@@ -121,7 +121,7 @@ def _contest(problem: Problem, best: Solution, links: Tensor, rng: np.random.Gen
     levels = instance.power.new_tensor(draws).flatten(0, 1).repeat(samples, 1)[..., None, None]
     beams = precoding.regularised(replace(instance, channel=instance.channel * levels))
     beams = instance.beamformers(shared_out(instance, beams) * levels)
-    start = map_tensors(lambda values: values[owners], best)
+    start = taken(best, owners)
     start = replace(start, beamformers=beams.reshape(-1, *problem.beam_shape))
     found = _Alternating(given(membership), iterations=_ROUGH, tolerance=0)(copies, start)
     entries = (map_tensors(lambda x, at=at: x[at::rivals], found) for at in range(rivals))

@@ -17,7 +17,7 @@ from ..model.goal import TOLERANCE
 from ..model.problem import Problem, selected
 from ..model.score import better
 from ..model.solution import Solution
-from ..support.nested import map_tensors
+from ..support.nested import map_tensors, taken
 from .neural import NeuralWMMSE
 from .paper import WMMSE
 from .priced import PricedWMMSE
@@ -121,13 +121,9 @@ def _challenged(
 
     def contest(samples: Tensor) -> Solution:
         part = selected(problem, samples)
-        return better(part, _taken(best, samples), method(part, candidates[samples]))
+        return better(part, taken(best, samples), method(part, candidates[samples]))
 
-    return _apart(mask, contest, partial(_taken, best))
-
-
-def _taken(solution: Solution, samples: Tensor) -> Solution:
-    return map_tensors(lambda values: values[samples], solution)
+    return _apart(mask, contest, partial(taken, best))
 
 
 def _apart(mask: Tensor, where: Method, elsewhere: Method) -> Solution:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from ..config.demands import build_constraints, build_goal
 from ..config.specs import is_among, is_built
 from ..goals.energy import Consumption
+from ..goals.powers import needs_powers
 from ..iteration.starts import random_start
 from ..model.goal import share_met
 from ..model.problem import Problem, flattened
@@ -229,7 +230,7 @@ def counted(scheme: Any, problem: Problem, truth: Problem | None, solution: Solu
 
     A user's scheme may not know of goals and constraints, so under any its design is scored again.
     """
-    plain = problem.goal.linear and problem.guarantees is None and not problem.constraints
+    plain = not (needs_powers(problem) or problem.constraints)
     trusted = plain or is_among(type(scheme), SCHEMES)
     return solution if truth is None and trusted else evaluate(truth or problem, solution)
 

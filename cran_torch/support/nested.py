@@ -29,6 +29,11 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     return result
 
 
+def taken(tree: Tree, samples: Tensor) -> Tree:
+    """Some samples of every tensor, along its first axis."""
+    return map_tensors(lambda values: values[samples], tree)
+
+
 def choose(mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     """``torch.where`` on whole samples. ``mask`` has the trees' batch shape."""
 

@@ -18,7 +18,7 @@ from ...kernels.arrays import array
 from ...model.pattern import positive, squared, sum_by_station
 from ...model.rates import disturbance
 from ...qcqp.statement import RIDGE
-from ...support.nested import map_tensors
+from ...support.nested import taken
 from ..prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
@@ -64,7 +64,7 @@ def respond(state: State, prices: Tensor, users: Tensor) -> State:
     movers = links.any(-1).nonzero()[:, 0]
     if not len(movers):
         return state
-    outlook, links = map_tensors(lambda values: values[movers], outlook), links[movers]
+    outlook, links = taken(outlook, movers), links[movers]
     beams, worthwhile, level = _best_beams(outlook, quadratic, links)
     place, beams = (outlook.samples[worthwhile], outlook.users[worthwhile]), beams[worthwhile]
     if outlook.held.any():
