@@ -18,6 +18,9 @@ from .result import Simulation, from_arrays, to_arrays
 
 FORMAT_VERSION = 1
 
+# Where a zip file states its number of entries, in bytes before its closing comment.
+_COUNT_FROM_END = 12
+
 PERCENTS = (5, 10, 50, 90)
 
 Results = Mapping[str, Sequence[Simulation]]
@@ -131,7 +134,11 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as members:
-                if members.testzip():
+                # A damaged length in the directory hides the entries after it from zipfile, so
+                # they are counted against the archive's last record.
+                file.seek(-_COUNT_FROM_END - len(members.comment), io.SEEK_END)
+                count = int.from_bytes(file.read(2), "little")
+                if count != len(members.infolist()) or members.testzip():
                     return {}
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 return dict(archive)

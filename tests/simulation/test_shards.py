@@ -15,6 +15,7 @@ from cran_torch.network.recorded import RecordedDrop
 from cran_torch.simulation import Case, Settings, Shard, ShardError, compare, run_shards
 from cran_torch.simulation.runner import pool_size
 from cran_torch.simulation.shard import pack, work
+from cran_torch.simulation.stored import read_archive
 from tests.simulation.toys import NETWORK, Turns, calls, killing_once, numbers
 
 DROP, THREE = NETWORK.drop(0), Settings(slots=3)
@@ -146,6 +147,16 @@ def test_a_damaged_or_foreign_file_is_never_a_result(tmp_path):
     for at in range(0, len(whole), 97):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :])
         assert numbers(run([shard], tmp_path)[0]) == expected
+
+
+def test_an_archive_with_any_byte_damaged_is_read_whole_or_not_at_all(tmp_path):
+    path = tmp_path / "some.npz"
+    np.savez_compressed(path, first=1, second=2, third=3)
+    whole = path.read_bytes()
+    assert len(read_archive(path)) == 3
+    for at in range(len(whole)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :])
+        assert read_archive(path) in ({}, {"first": 1, "second": 2, "third": 3}), at
 
 
 def test_a_shard_holds_its_config_and_a_newer_one_is_refused(tmp_path):
