@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..model.pattern import positive, squared
+from ..model.pattern import energy, positive
 from .instance import Instance
 from .reception import combine
 
 # A direction with less than this share of the channel's power is rounding.
 FAINT = 1e-24
+SQUARINGS = 10
 
 
 def local_channel(instance: Instance, links: Tensor) -> Tensor:
@@ -19,7 +20,7 @@ def local_channel(instance: Instance, links: Tensor) -> Tensor:
     return channel.gather(-1, columns) * inside.flatten(2)[:, :, None]
 
 
-def singular_vectors(local: Tensor, count: int, squarings: int = 10) -> Tensor:
+def singular_vectors(local: Tensor, count: int, squarings: int = SQUARINGS) -> Tensor:
     """The first left singular vectors of ``[B, K, N, J]``, as ``[B, K, count, N]``.
 
     They have unit norm, and are zero past the rank.
@@ -27,9 +28,9 @@ def singular_vectors(local: Tensor, count: int, squarings: int = 10) -> Tensor:
     vectors, left = [], local
     for stream in range(count):
         vector = dominant_vector(left @ left.mH, squarings)
-        vector = vector * positive(squared(vector).sum(-1, keepdim=True)).rsqrt()
+        vector = vector * positive(energy(vector)).rsqrt()[..., None]
         if stream:
-            heard = squared(left).sum((-2, -1)) > FAINT * squared(local).sum((-2, -1))
+            heard = energy(left.flatten(-2)) > FAINT * energy(local.flatten(-2))
             vector = vector * heard[..., None]
         vectors.append(vector)
         if stream + 1 < count:
@@ -37,7 +38,7 @@ def singular_vectors(local: Tensor, count: int, squarings: int = 10) -> Tensor:
     return torch.stack(vectors, 2)
 
 
-def dominant_vector(gram: Tensor, squarings: int = 10) -> Tensor:
+def dominant_vector(gram: Tensor, squarings: int = SQUARINGS) -> Tensor:
     """The top eigenvector, unscaled, of ``[..., N, N]``, by repeated squaring.
 
     Unlike ``eigh``, this has finite gradients at repeated eigenvalues and a fixed phase.

@@ -39,21 +39,33 @@ def run(
 ) -> Solution:
     """Iterate from ``state``, and give the solution the shape ``batch_shape``."""
     tracked = scheme.backprop_iterations or scheme.iterations
-    tolerance = 0 if scheme.backprop_iterations else scheme.tolerance
     learning = _learning(scheme, state)
     _check_size(scheme, state, min(tracked, scheme.iterations) * learning)
-    group, settles_from = state.instance.pattern.group, settling_start(state.parts)
     cuts = None if learning else scheme._pruning()
-    if cuts and not scheme.history and progress is None:
-        counts = scheme.iterations, scheme.inner_iterations
-        if ended := looped(state, Rules(*counts, float(tolerance), settles_from, *cuts)):
-            solution = replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
-            return shaped(solution, batch_shape)
-
-    # Inference mode saves a fifth of a step. Users' code and goals' slopes may need autograd.
+    rules = rules_of(scheme, state.parts, cuts or (0.0, 0.0))
+    # Users' code may need autograd. Without it, a step may take kernels that have no gradient.
     instance = state.instance
-    plain = instance.problem.goal.linear and instance.needed is None and not scheme.parts
-    inference = bool(cuts) and plain and instance.solver != "cvxpylayers"
+    quiet = bool(cuts) and not scheme.parts and instance.solver != "cvxpylayers"
+    if progress is not None and torch.is_grad_enabled():
+        progress = torch.enable_grad()(progress)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not quiet):
+        if cuts and not scheme.history and progress is None and (ended := looped(state, rules)):
+            solution = replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
+        else:
+            # Inference mode saves a fifth of a step, but the goals' slopes need autograd.
+            inference = quiet and instance.problem.goal.linear and instance.needed is None
+            solution = _stepped(scheme, state, rules, inference, progress)
+    return shaped(solution, batch_shape)
+
+
+def _stepped(
+    scheme: Iteration,
+    state: State,
+    rules: Rules,
+    inference: bool,
+    progress: Callable[[], Any] | None,
+) -> Solution:
+    tracked, group = scheme.backprop_iterations or scheme.iterations, state.instance.pattern.group
     change = torch.full_like(state.rates[::group, 0], torch.inf)
     running = torch.arange(len(change), device=change.device)
     records = [_record(scheme, state, 0.0)] if scheme.history else []
@@ -71,10 +83,10 @@ def run(
         if progress is not None:
             progress()
 
-        if tolerance and state.iteration >= settles_from - 1:
+        if rules.tolerance and state.iteration >= rules.settles_from - 1:
             # A change that is small but growing is a sample leaving a saddle point.
             change = _change(state, before)
-            settled = (last_change <= tolerance) & (change <= last_change + NOISE)
+            settled = (last_change <= rules.tolerance) & (change <= last_change + NOISE)
             leaving = int(settled.sum())
         if remaining == 0 or leaving == len(running):
             finished.append((running, replace(scheme.finish(state), converged=settled)))
@@ -92,7 +104,14 @@ def run(
         solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
     if records:
         solution = replace(solution, history=map_tensors(lambda *t: torch.stack(t, 1), *records))
-    return shaped(solution, batch_shape)
+    return solution
+
+
+def rules_of(scheme: Iteration, parts: Sequence[Part], cuts: tuple[float, float]) -> Rules:
+    """When the scheme stops, and what it prunes."""
+    tolerance = 0.0 if scheme.backprop_iterations else float(scheme.tolerance)
+    counts = scheme.iterations, scheme.inner_iterations
+    return Rules(*counts, tolerance, settling_start(parts), *cuts)
 
 
 def settling_start(parts: Sequence[Part]) -> int:
@@ -101,7 +120,7 @@ def settling_start(parts: Sequence[Part]) -> int:
 
 
 def _select(state: State, problems: Tensor) -> State:
-    return state.select(problems.repeat_interleave(state.instance.pattern.group).nonzero()[:, 0])
+    return state.select(state.instance.pattern.each(problems).nonzero()[:, 0])
 
 
 @torch.no_grad()
@@ -138,10 +157,11 @@ def _updated(last: History, running: Tensor, record: History) -> History:
 
 def _learning(scheme: Iteration, state: State) -> bool:
     """Whether the steps will build a graph."""
-    owners = state, state.instance, *state.instance.problem.constraints
-    inputs = *(x for owner in owners for x in vars(owner).values()), *scheme.parameters()
-    tensors = (x for x in inputs if isinstance(x, Tensor))
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    problem = state.instance.problem
+    owners = state, state.instance, problem, *problem.constraints
+    inputs = [x for owner in owners for x in vars(owner).values() if isinstance(x, Tensor)]
+    inputs += [*scheme.parameters(), *problem.goal.parameters()]
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
 
 
 def _check_size(scheme: Iteration, state: State, tracked: int) -> None:

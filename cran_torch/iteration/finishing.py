@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..model.convex import Convex
-from ..model.delivery import back_off
 from ..model.fitting import fitting
-from ..model.goal import merit
+from ..model.goal import merit, weighted_sum
 from ..model.score import Design, score
 from ..model.solution import Prices, Solution
 from .state import State
@@ -52,17 +51,25 @@ def design_at(state: State) -> Design:
 def merit_at(state: State, exact: bool = False) -> Tensor:
     """The goal's merit ``[B, 2]`` after a plain back-off, or after its ``exact`` delivery."""
     instance, pattern, problem = state.instance, state.instance.pattern, state.instance.problem
-    air = instance.grouped(state.rates * state.links.any(-1))
-    shares = instance.grouped(pattern.to_stations(state.shares * state.links))
-    power = instance.grouped(pattern.total(state.link_power) * instance.power_unit[:, None]).mean(1)
+    shares, rates = state.shares * state.links, state.rates * state.links.any(-1)
+
+    def power() -> Tensor:
+        return (pattern.shared(state.link_power) * instance.power_unit[:, None])[:: pattern.group]
+
     if exact:
-        rates = problem.goal.deliver(problem, air, shares, power, torch.zeros_like(power))
+        given = instance.grouped(rates), instance.grouped(pattern.to_stations(shares))
+        rates = problem.goal.deliver(problem, *given, power(), 0 * power()).flatten(0, 1)
+    else:  # As ``delivery.back_off``, on the links alone.
+        carried = shares * rates[..., None]
+        fits = pattern.spread(instance.backhaul / pattern.shared(carried)).where(carried > 0, 1)
+        rates = rates * fits.amin(-1).clamp(max=1)
+    mean = pattern.mean(rates)[:: pattern.group]
+    if problem.goal.linear:
+        value = weighted_sum(problem.weights, mean)
     else:
-        room = pattern.group * problem.backhaul
-        rates = back_off(air.flatten(1), shares.flatten(1, 2), room).view_as(air)
-    load, rates = (shares * rates[..., None]).sum(2).mean(1), rates.mean(1)
-    figures = merit(problem, rates, problem.goal.value(problem, rates, power, load))
-    return figures.repeat_interleave(pattern.group, 0)
+        load = pattern.shared(shares * rates[..., None])[:: pattern.group]
+        value = problem.goal.value(problem, mean, power(), load)
+    return pattern.each(merit(problem, mean, value))
 
 
 @torch.no_grad()

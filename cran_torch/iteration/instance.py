@@ -13,7 +13,7 @@ from ..support.checks import check_memory
 
 # A limit below this is treated as zero. Its reciprocal would overflow in the beamformer step.
 LEAST_LIMIT = 1e-30
-_MOST_SNR_DB = 300
+MOST_SNR_DB = 300
 
 
 class Reduced(Problem):
@@ -182,8 +182,8 @@ class Instance:
 
 def _check_snr(snr: Tensor) -> None:
     decibels = 10 * float(snr.detach().max().log10())
-    if not decibels <= _MOST_SNR_DB:
+    if not decibels <= MOST_SNR_DB:
         raise ValueError(
-            f"noise: expected SNRs up to {_MOST_SNR_DB} dB, "
+            f"noise: expected SNRs up to {MOST_SNR_DB} dB, "
             f"got an SNR of {decibels:.0f} dB; give power and noise in the same linear unit"
         )

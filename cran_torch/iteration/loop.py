@@ -14,7 +14,6 @@ from ..qcqp import Qcqp
 from ..qcqp.dual import compiled_engine as engine
 from ..qcqp.dual.further import Extended, Further, added_bytes, extended
 from ..support import checks
-from . import pruning
 from .state import State
 from .step import stated
 
@@ -67,8 +66,8 @@ def looped(state: State, rules: Rules) -> tuple[State, Tensor, Tensor] | None:
         addresses[loop_kernel.RECEIVE] = address(receive, hearing[0], groups[0], hearing[1])
 
     limit, (each, once) = checks.MEMORY_LIMIT_GIB * 2.0**30, added_bytes(step)
-    cuts = pruning.NEGLIGIBLE_RATE, pruning.VANISHED, pruning.CROWD, pruning.BEHIND
-    settings = rules._replace(**declared), cuts, NOISE, limit - each * groups.shape[1] - once
+    spare = limit - each * groups.shape[1] - once
+    settings = rules._replace(**declared), NOISE, spare
     together = max(1, _TOGETHER // groups.shape[1]) if len(step.pattern.antennas) == 1 else 1
 
     def run(part: NDArray) -> None:

@@ -7,8 +7,10 @@ from numpy.typing import NDArray
 
 from ..kernels.calling import call
 from ..kernels.compiling import kernel, leaf
+from ..kernels.scalars import squared
 from ..qcqp.dual.routes.choice import NAMES, SHARED, TINY
 from ..qcqp.dual.settings import ROUGH_TOLERANCE
+from .pruning_kernel import bar_of, thin
 
 #: The places of the kernels' addresses, after the routes'.
 SURVEY, RECEIVE = len(NAMES), len(NAMES) + 1
@@ -52,41 +54,50 @@ def _state(batch: Any, hearing: Any, figures: Any, b: int) -> None:
 
 
 @leaf
+def rated(sinr: NDArray, alpha: NDArray, rates: NDArray) -> tuple[float, float]:
+    """Bring one sample's ``rates`` up to date. Returns how far they moved and their sum, by α."""
+    moved, total = 0.0, 0.0
+    for k in range(len(rates)):
+        rate = math.log1p(sinr[k]) / math.log(2)
+        moved, total = moved + alpha[k] * abs(rate - rates[k]), total + alpha[k] * rate
+        rates[k] = rate
+    return moved, total
+
+
+@leaf
+def settles(outcome: Any, own: int, taken: int, moved: float, total: float, settings: Any) -> bool:
+    """Record that a problem has ``taken`` so many iterations, and whether it may now stop."""
+    (changes, steps, settled), rules, noise = outcome, settings[0], settings[1]
+    steps[own] = taken
+    if rules.tolerance and taken >= rules.settles_from - 1:
+        change = moved / max(total, 1e-300)
+        settled[own] = changes[own] <= rules.tolerance and change <= changes[own] + noise
+        changes[own] = change
+    return settled[own]
+
+
+@leaf
 def _conclude(
-    batch: Any, hearing: Any, figures: Any, pruning: Any, tau: float, b: int
+    batch: Any, hearing: Any, figures: Any, rules: Any, tau: float, b: int
 ) -> tuple[float, float]:
-    """Measure, reweight and prune. Returns how far the weighted rates moved, and their sum."""
+    """Measure, reweight and prune. Returns what :func:`rated` does."""
     links, whole_beam, beams, sinr = batch[2], batch[9], hearing[0][1], hearing[1][1]
     alpha, _, load_per_power, link_power, rates = figures
-    min_rate, threshold, (negligible, vanished, crowd, behind) = pruning
-    moved, total, best, most, served = 0.0, 0.0, 0.0, 0.0, 0
+    sums = rated(sinr[b], alpha[b], rates[b])
+    bar = bar_of(rates[b], alpha[b], rules.min_rate, batch[0][-1])
     for k in range(links.shape[1]):
-        rate = math.log1p(sinr[b, k]) / math.log(2)
-        moved, total = moved + alpha[b, k] * abs(rate - rates[b, k]), total + alpha[b, k] * rate
-        best, most, served = max(best, rate), max(most, alpha[b, k] * rate), served + (rate > 0)
-        rates[b, k] = rate
-    floor = min_rate if best >= min_rate else best / 10
-    if served > crowd * batch[0][-1]:
-        floor = min(floor, behind * best)
-    floor = floor if min_rate else vanished * best
-
-    for k in range(links.shape[1]):
-        rate, whole, top = rates[b, k], 0.0, 0.0
+        rate, whole = rates[b, k], 0.0
         for c in range(links.shape[2]):
             power = 0.0
             for a in range(beams.shape[3] if links[b, k, c] else 0):
-                entry = beams[b, k, c, a]
-                power += entry.real * entry.real + entry.imag * entry.imag
-            link_power[b, k, c], whole, top = power, whole + power, max(top, power)
-        stays = rate > 0 and (rate >= floor or alpha[b, k] * rate == most)
-        for c in range(links.shape[2]):
+                power += squared(beams[b, k, c, a])
+            link_power[b, k, c], whole = power, whole + power
+        for c in range(links.shape[2] if tau >= 0 else 0):
             power = whole if whole_beam else link_power[b, k, c]
-            if tau >= 0:
-                load_per_power[b, k, c] = rate / (power + tau) if rate else 0.0
-            links[b, k, c] &= stays and (
-                power >= threshold or (power >= top and rate >= negligible)
-            )
-    return moved, total
+            load_per_power[b, k, c] = rate / (power + tau) if rate else 0.0
+        user = rate, alpha[b, k], False
+        thin(links[b, k], link_power[b, k], user, bar, rules.link_threshold, whole_beam)
+    return sums
 
 
 @kernel
@@ -97,13 +108,13 @@ def iterate(addresses: NDArray, arrays: Any, settings: Any, room: Any, span: Any
     the routes. Returns the number that have not settled, and these then come first.
     """
     batch, further, constrained, results, hearing, figures, previous, outcome = arrays
-    (_, inner, tolerance, settles_from, min_rate, threshold, taus, gammas) = settings[0]
-    pruning, noise, most_bytes = (min_rate, threshold, settings[1]), settings[2], settings[3]
-    (groups, samples, chosen, routes), (changes, steps, settled) = room, outcome
+    rules, _, most_bytes = settings
+    taus, gammas = rules.taus, rules.gammas
+    groups, samples, chosen, routes = room
     (running, group), residuals = groups.shape, results[2]
     for iteration in range(span[0], span[1]):
         live = samples[: running * group]
-        for _ in range(inner):
+        for _ in range(rules.inner_iterations):
             if len(gammas):
                 gamma = gammas[min(iteration, len(gammas) - 1)]
                 for b in live:
@@ -142,14 +153,9 @@ def iterate(addresses: NDArray, arrays: Any, settings: Any, room: Any, span: Any
         for g in range(running):
             own, moved, total = groups[g, 0] // group, 0.0, 0.0
             for f in range(group):
-                sums = _conclude(batch, hearing, figures, pruning, tau, groups[g, f])
+                sums = _conclude(batch, hearing, figures, rules, tau, groups[g, f])
                 moved, total, groups[kept, f] = moved + sums[0], total + sums[1], groups[g, f]
-            steps[own] = iteration + 1
-            if tolerance and steps[own] >= settles_from - 1:
-                change = moved / max(total, 1e-300)
-                settled[own] = changes[own] <= tolerance and change <= changes[own] + noise
-                changes[own] = change
-            kept += not settled[own]
+            kept += not settles(outcome, own, iteration + 1, moved, total, settings)
         running = kept
         if not running:
             break

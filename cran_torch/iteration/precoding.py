@@ -5,17 +5,25 @@ served streams get equal power, and one common factor brings the fullest BS to i
 BSs apart would undo the nulls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..kernels.arrays import array
+from ..kernels.threads import share
 from ..model.delivery import back_off
 from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
 from ..model.rates import noise_floor, rate_of, whitened_filters
 from ..support.checks import check_memory
 from .directions import local_channel, singular_vectors
 from .instance import Instance
+
+#: From an instance and its :func:`stream_rows` to the rows by which streams are picked.
+Rank = Callable[[Instance, Tensor, Tensor], Tensor]
 
 _SQUARINGS = 20
 # The least loading of a Gram matrix, relative to its trace, at which it can still be solved.
@@ -53,13 +61,14 @@ def _regularised(instance: Instance, rows: Tensor, mask: Tensor, served: Tensor)
     return powered(instance, loaded_inverse(rows, mask, loading))
 
 
-def scheduled(instance: Instance, ranked: Tensor, spare: float = 0) -> Tensor:
-    """RZF for the streams that :func:`greedy_order` picks from the rows ``ranked``.
+def scheduled(instance: Instance, rank: Rank | None = None, spare: float = 0) -> Tensor:
+    """RZF for the streams that :func:`greedy_order` picks, from the rows that ``rank`` gives.
 
     Beside them the strongest others start at low power, up to ``spare`` for each antenna.
     """
     pattern, (rows, mask) = instance.pattern, stream_rows(instance)
     with torch.no_grad():
+        ranked = rows * mask if rank is None else rank(instance, rows, mask)
         order, usable = greedy_order(instance, ranked)
         picked = torch.zeros_like(mask[..., 0]).scatter_add(1, order, usable)
         weights = instance.weights.repeat_interleave(instance.streams, 1)
@@ -113,7 +122,7 @@ def stream_rows(instance: Instance) -> tuple[Tensor, Tensor]:
 
 
 def powered(instance: Instance, beams: Tensor) -> Tensor:
-    beams = beams * positive(squared(beams).sum(-1, keepdim=True)).rsqrt()
+    beams = beams * positive(energy(beams)).rsqrt()[..., None]
     fullness = sum_by_station(squared(beams).sum(1), instance.pattern.antennas) / instance.power
     return beams * positive(fullness.amax(-1)).rsqrt()[:, None, None]
 
@@ -146,7 +155,7 @@ def loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
     def solve(gram: Tensor, loading: Tensor, right: Tensor) -> Tensor:
         diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
         loading = positive(loading.maximum(_LEAST_LOADING * diagonal.sum(-1)))
-        gram = gram + torch.diag_embed(loading[..., None].expand_as(diagonal))
+        gram.diagonal(dim1=-2, dim2=-1).add_(loading[..., None])
         return torch.cholesky_solve(right, torch.linalg.cholesky_ex(gram)[0])
 
     if _shared(mask):
@@ -155,9 +164,13 @@ def loaded_inverse(rows: Tensor, mask: Tensor, loading: Tensor) -> Tensor:
             return solve(rows @ rows.mH, loading, rows).conj()
         return solve(rows.mH @ rows, loading, rows.mH).mT
     columns, inside = _own_antennas(mask)
-    samples = torch.arange(len(rows), device=rows.device)[:, None, None, None]
-    gram = (rows.mH @ rows)[samples, columns[..., None], columns[:, :, None]]
-    gram = gram * (inside[..., None] & inside[:, :, None])
+    samples = torch.arange(len(rows), device=rows.device)[:, None, None]
+    # Padding takes a last row and column of zeros.
+    padded, places = pad(rows, (0, 1)), torch.where(inside, columns, rows.shape[2])
+    size = padded.shape[2]
+    gram = (padded.mH @ padded).take(
+        ((samples * size + places) * size)[..., None] + places[:, :, None]
+    )
     own = rows.gather(-1, columns).conj() * inside
     beams = solve(gram, loading[:, None], own[..., None])[..., 0]
     return torch.zeros_like(rows).scatter(-1, columns, beams)
@@ -169,28 +182,23 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     Each needed user's first stream comes before the rest.
     Both results are ``[B, J]``. The second is false once no stream has any gain left.
     """
+    from .greedy_kernel import pick
+
     weights = instance.weights.repeat_interleave(instance.streams, 1)
     weights = torch.where(_needed(instance), _FIRST, weights)
-    samples = torch.arange(len(rows), device=rows.device)
-    # The rows stay as they are: new ones at each turn would leave gigabytes of heap in pieces.
-    left, basis = energy(rows), torch.zeros_like(rows[:, : min(rows.shape[1:])])
-    least, order, usable = _LEAST_LOADING * left, [], []
-    for turn in range(basis.shape[1]):
-        worth, pick = (weights * left.log1p() * (left > least)).max(-1)
-        order.append(pick)
-        usable.append(worth > 0)
-        unit, before = rows[samples, pick, None], basis[:, :turn]
-        for _ in range(2):  # The second pass takes out the rounding of the first.
-            unit = unit.baddbmm((before @ unit.mH).mH, before, alpha=-1)
-        basis[:, turn] = unit[:, 0] * positive(energy(unit)).rsqrt()
-        left = left - energy(rows @ basis[:, turn, None].mH)
-    return torch.stack(order, 1), torch.stack(usable, 1)
+    shape = len(rows), min(rows.shape[1:])
+    results = np.zeros(shape, np.int64), np.zeros(shape, bool)
+    run = partial(pick, array(rows), array(weights), _LEAST_LOADING, results=results)
+    share(run, np.arange(len(rows)), rows.numel() * shape[1])
+    return torch.from_numpy(results[0]).to(rows.device), torch.from_numpy(results[1]).to(
+        rows.device
+    )
 
 
 def _needed(instance: Instance) -> Tensor:
     """The first stream of each needed user, ``[B, K S]``."""
     needed = instance.weights < 0 if instance.needed is None else instance.needed
-    return torch.nn.functional.pad(needed[..., None], (0, instance.streams - 1)).flatten(1)
+    return pad(needed[..., None], (0, instance.streams - 1)).flatten(1)
 
 
 def _best_prefix(

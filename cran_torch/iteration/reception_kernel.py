@@ -24,7 +24,7 @@ from ..kernels.lanes import (
 )
 from ..model.rates import NOISE_IN_ROUNDINGS
 
-_LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
+LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 
 
 class _Entries(NamedTuple):
@@ -53,14 +53,14 @@ def _gather(entries: _Entries, beams: NDArray, columns: NDArray, transmit: int) 
     count, filled = 0, 0
     for k in range(users):
         for c in range(pattern):
-            before, silent = filled, True
+            silent = True
             for a in range(width):
+                silent &= beams[k, c, a] == 0
+            for a in range(0 if silent else width):
                 if columns[k, c, a] < transmit:
                     places[filled], antennas[filled] = c * width + a, columns[k, c, a]
                     weights[filled] = beams[k, c, a]
-                    silent &= beams[k, c, a] == 0
                     filled += 1
-            filled = before if silent else filled
         if filled > starts[count]:
             pool[count] = k
             count += 1
@@ -169,7 +169,7 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
             for n in range(size):
                 trace = trace + load(factors, base + triangle(n) + n)
             for lane in range(WIDTH):
-                put(arrival, 0, lane, max(1.0, _LEAST_NOISE * real_in(trace, lane)))
+                put(arrival, 0, lane, max(1.0, LEAST_NOISE * real_in(trace, lane)))
             noise = load(arrival, 0)
             for n in range(size):
                 store(

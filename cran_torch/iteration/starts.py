@@ -6,9 +6,11 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..model.pattern import antenna_owners, positive, squared, sum_by_station
+from ..kernels.arrays import array
+from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
 from ..model.problem import Problem, check_problem
 from ..model.solution import Solution
 from ..support.checks import as_tensor, brief, require, whole_number
@@ -23,7 +25,7 @@ Rule = Callable[[Instance], Tensor]
 
 # A random start lowers each user's power by up to this much, so that it also draws a schedule.
 _RANDOM_RANGE_DB = 30
-_TWIN_TOLERANCE = 1e-6
+TWIN_TOLERANCE = 1e-6
 #: A network with at most this many users an antenna has antennas to spare.
 SPARSE = 0.5
 
@@ -83,7 +85,7 @@ def first_beams(state: State, problem: Problem, start: Any, default: Rule) -> Te
         own = start.beamformers if isinstance(start, Solution) else start
         beams = _given_start(instance, problem, own, signal)
         sent, offered = (instance.grouped(x).flatten(1).any(-1) for x in (beams, state.links))
-        silent = (offered & ~sent).repeat_interleave(instance.pattern.group)
+        silent = instance.pattern.each(offered & ~sent)
         if silent.any() and own is start:
             raise ValueError(
                 "start: expected a beam on some candidate link, got all zeros, which the "
@@ -106,7 +108,7 @@ def _drawn_start(instance: Instance, seed: int) -> Tensor:
     samples, users, _, transmit = instance.channel.shape
     draw = _gaussian(rng, (users * instance.streams, transmit)).to(instance.channel)
     beams = instance.packed(draw.expand(samples, -1, -1))
-    shares = pattern.spread(instance.power / positive(pattern.total(squared(beams).sum(-1))))
+    shares = pattern.spread(instance.power / positive(pattern.total(energy(beams))))
     decibels = -_RANDOM_RANGE_DB * rng.random(users)
     levels = shares.new_tensor(10 ** ((decibels - decibels.max()) / 10))
     return beams * (shares * levels[:, None]).sqrt()[..., None]
@@ -130,7 +132,7 @@ def _given_start(instance: Instance, problem: Problem, start: Any, signal: Tenso
 def within_budgets(instance: Instance, beams: Tensor) -> Tensor:
     """The beams, scaled down at each BS that is over its budget."""
     pattern = instance.pattern
-    fullness = pattern.shared(squared(beams).sum(-1)) / instance.power
+    fullness = pattern.shared(energy(beams)) / instance.power
     return beams * pattern.spread(fullness.clamp(min=1).rsqrt())[..., None]
 
 
@@ -141,27 +143,29 @@ def matched_start(instance: Instance) -> Tensor:
     shape = pattern.columns.shape[2:]
     vectors = singular_vectors(local, instance.streams)
     beams = (vectors @ local.conj()).unflatten(-1, shape)
-    strength = squared(beams).sum(-1)  # [B, K, S, C]
+    strength = energy(beams)  # [B, K, S, C]
     # A BS that the user's best receivers cannot hear would get no beam, and could never gain one.
-    whole = squared(local).sum(-2).unflatten(-1, shape).sum(-1)
+    whole = energy(local.unflatten(-1, shape)).sum(2)
     deaf = links & (strength.sum(2) <= FAINT * whole)
     if deaf.any():
         blocks = local.unflatten(-1, shape).transpose(2, 3)
         own = (dominant_vector(blocks @ blocks.mH)[..., None] * blocks.conj()).sum(-2)
         first = torch.where(deaf[..., None], own, beams[:, :, 0])
         beams = torch.cat([first[:, :, None], beams[:, :, 1:]], 2)
-        strength = squared(beams).sum(-1)
+        strength = energy(beams)
     membership = instance.membership[:, :, None]
     norms = positive((membership * strength).sum(-1, keepdim=True))
     # Among thousands of users two fingerprints agree by chance, so their scale is part of a result.
     prints = beams[:, :, 0] / positive(vectors[:, :, 0].abs().amax(-1))[..., None, None]
-    shares = membership * _twin_shares(instance, prints.detach())[..., None, None] / norms
+    shares = membership * _twin_shares(instance, prints)[..., None, None] / norms
     budgets = instance.power / positive(pattern.total((shares * strength).sum(2)))
     beams = beams * (shares * pattern.spread(budgets)[:, :, None]).sqrt()[..., None]
     return beams.transpose(2, 3).flatten(3)
 
 
-def greedy_start(instance: Instance, first_links: int, rank: Rule, spare: float = 0) -> Tensor:
+def greedy_start(
+    instance: Instance, first_links: int, rank: precoding.Rank, spare: float = 0
+) -> Tensor:
     """RZF for streams that are picked greedily from the rows that ``rank`` gives.
 
     Where users outnumber antennas, it uses only each user's ``first_links`` strongest links: a
@@ -171,7 +175,7 @@ def greedy_start(instance: Instance, first_links: int, rank: Rule, spare: float 
     narrow = instance.on(
         links & ~((crowding[:, None, None] > 1) & (links.cumsum(-1) > first_links))
     )
-    return filled(instance, precoding.scheduled(narrow, rank(narrow), spare), 0)
+    return filled(instance, precoding.scheduled(narrow, rank, spare), 0)
 
 
 def filled(instance: Instance, beams: Tensor, share: Tensor | float = 0.5) -> Tensor:
@@ -180,10 +184,16 @@ def filled(instance: Instance, beams: Tensor, share: Tensor | float = 0.5) -> Te
     WMMSE is slow to fill unused power, and slow to mend the nulls that filling it breaks. With
     antennas to spare nulls are soon found again, so there every BS goes all the way.
     """
-    fullness = instance.pattern.total(squared(beams).sum(-1)) / instance.power
+    fullness = instance.pattern.total(energy(beams)) / instance.power
     share = torch.where(instance.crowding() <= SPARSE, 1, share)[:, None]
     gain = positive(fullness) ** -share * positive(fullness.amax(-1, keepdim=True)) ** (share - 1)
     return beams * instance.pattern.spread(gain.sqrt())[..., None]
+
+
+def fingerprint(antennas: int) -> NDArray:
+    """A fixed vector with no pattern, and one more entry for the padding."""
+    angles = np.arange(1.0, antennas + 2) ** 2
+    return (2 + np.sin(angles)) * np.exp(1j * angles)
 
 
 def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:
@@ -192,11 +202,10 @@ def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:
     Equal shares put users with the same channel and weight on a saddle point that the iteration
     never leaves. Copies are found by a fingerprint: the beam's projection on a fixed vector.
     """
-    angles = torch.arange(1, instance.channel.shape[-1] + 2, device=beams.device).double().square()
-    vector = torch.polar(2 + angles.sin(), angles).take(instance.pattern.columns)
-    projection = (beams * vector).sum((-2, -1))
-    prints, order = (instance.weights.detach() * squared(projection)).sort(stable=True)
-    opens = prints.diff(prepend=prints[:, :1] * 0) >= _TWIN_TOLERANCE * prints
-    place = torch.arange(prints.shape[-1], device=prints.device)
-    copies = place - (place * opens).cummax(-1).values
-    return torch.empty_like(prints).scatter_(-1, order, 1 / (1 + copies).double())
+    vector = fingerprint(instance.channel.shape[-1])[array(instance.pattern.columns)]
+    prints = array(instance.weights) * abs(np.einsum("bkca,bkca->bk", array(beams), vector)) ** 2
+    place = np.arange(len(prints))[:, None], prints.argsort(kind="stable")
+    ranks, shares = np.arange(prints.shape[1]), np.empty_like(prints)
+    opens = np.diff(prints[place], prepend=0) >= TWIN_TOLERANCE * prints[place]
+    shares[place] = 1 / (1 + ranks - np.maximum.accumulate(ranks * opens, -1))
+    return torch.from_numpy(shares).to(beams.device)

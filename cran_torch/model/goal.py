@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .delivery import deliver_for
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 TOLERANCE = 1e-6
 # Designs that fill the backhaul tie, and rounding must not choose between them.
 _TIE = 1e-9
+# The guarantees' share counts before the value.
+_RANKS = np.array([2, 1])
 
 
 class Goal(nn.Module):
@@ -90,7 +93,11 @@ def merit(problem: "Problem", rates: Tensor, value: Tensor) -> Tensor:
 
 def beats(challenger: Tensor, holder: Tensor) -> Tensor:
     """Where one :func:`merit` is ahead of another by more than rounding, ``[...]``."""
+    return torch.from_numpy(np.asarray(lead(challenger, holder) > 0)).to(holder.device)
+
+
+def lead(challenger: Tensor, holder: Tensor) -> NDArray:
+    """Above 0 where the challenger :func:`beats` the holder, and below 0 where it is beaten."""
     new, old = challenger.numpy(force=True), holder.numpy(force=True)
     margin = _TIE * np.where(np.isfinite(old), abs(old), 0)
-    ahead, behind = new > old + margin, new < old - margin
-    return torch.as_tensor(ahead[..., 0] | (ahead[..., 1] & ~behind[..., 0]), device=holder.device)
+    return (new > old + margin) @ _RANKS - (new < old - margin) @ _RANKS

@@ -64,15 +64,19 @@ def elasticities(function: Function, figures: Tensor) -> Tensor:
     return gradient(lambda z: function(figures * (1 + z)), 0 * figures)
 
 
-def curvatures(function: Function, figures: Tensor) -> Tensor:
-    """Its Hessian in those, ``[G, U, U]``. With a copy of u for each row, one pass gives all."""
+def curvatures(function: Function, figures: Tensor) -> tuple[Tensor, Tensor]:
+    """Those, and the Hessian ``[G, U, U]``. A copy of u for each row gives all in one pass."""
     figures = figures.clamp(min=_TINY)
-    copies = 0 * figures.expand(figures.shape[1], -1, -1)
+    copies, slopes = 0 * figures.expand(figures.shape[1], -1, -1), []
 
     def diagonal(changes: Tensor) -> Tensor:
-        return gradient(lambda z: function(figures * (1 + z)), changes).diagonal(dim1=0, dim2=2)
+        slopes.append(gradient(lambda z: function(figures * (1 + z)), changes))
+        return slopes[-1].diagonal(dim1=0, dim2=2)
 
-    return gradient(diagonal, copies).movedim(0, 1)
+    hessian = gradient(diagonal, copies).movedim(0, 1)
+    if torch.is_grad_enabled() or figures.is_inference():  # The pass's own slopes end with it.
+        return elasticities(function, figures), hessian
+    return slopes[-1][0].detach(), hessian
 
 
 def maximise(program: Program, logits: Tensor, gap: float, enough: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,8 +128,7 @@ class _Search:
     def linearise(self) -> None:
         """Take the derivatives, and factor the Newton matrix with the least damping that works."""
         program, x, signs = self.program, self.logits.sigmoid(), self.program.signs
-        slopes = elasticities(program.objective, self.figures)
-        hessian = curvatures(program.objective, self.figures)
+        slopes, hessian = curvatures(program.objective, self.figures)
         self.scale = positive(slopes.abs().sum(-1, keepdim=True))
         self.gradient, pull = slopes / self.scale, self.multipliers @ signs.T
         self.weights = self.gradient - pull

@@ -1,9 +1,11 @@
 """Sparse storage for links: each user has C places, one for each of its candidate BSs."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -15,6 +17,12 @@ def squared(values: Tensor) -> Tensor:
 def energy(vectors: Tensor) -> Tensor:
     """``squared(vectors).sum(-1)`` for complex vectors, in a third of the time."""
     return torch.view_as_real(vectors.resolve_conj()).square().sum((-2, -1))
+
+
+def overlap(left: Tensor, right: Tensor) -> Tensor:
+    """Re leftᴴ right along the last axis."""
+    left, right = torch.view_as_real(left.resolve_conj()), torch.view_as_real(right.resolve_conj())
+    return (left * right).sum((-2, -1))
 
 
 def positive(values: Tensor) -> Tensor:
@@ -65,8 +73,10 @@ class Pattern:
 
     def repeated(self, times: int) -> "Pattern":
         """Each user's places that many times in a row, one for each of its streams."""
+        if times == 1:
+            return self
         users = torch.arange(self.stations.shape[1], device=self.stations.device)
-        return self if times == 1 else self.of_users(users.repeat_interleave(times))
+        return self.of_users(users.repeat_interleave(times))
 
     def to_antennas(self, beams: Tensor) -> Tensor:
         """``[B, K, C, A]`` to ``[B, K, M]``."""
@@ -92,7 +102,11 @@ class Pattern:
         """Give each sample of ``[B, ...]`` the mean over its problem's subcarriers."""
         if self.group == 1:
             return values
-        return values.unflatten(0, (-1, self.group)).mean(1).repeat_interleave(self.group, 0)
+        return self.each(values.unflatten(0, (-1, self.group)).mean(1))
+
+    def each(self, values: Tensor) -> Tensor:
+        """``[G, ...]`` to ``[B, ...]``: give each sample its problem's entry."""
+        return values if self.group == 1 else values.repeat_interleave(self.group, 0)
 
     def shared(self, values: Tensor) -> Tensor:
         """What each BS's limit holds of ``[B, K, C]``: the :meth:`mean` of the :meth:`total`."""
@@ -105,7 +119,12 @@ class Pattern:
 
 def antenna_owners(antennas: tuple[int, ...], device: torch.device) -> Tensor:
     """The BS of each antenna, ``[M]``."""
-    return torch.from_numpy(np.arange(len(antennas)).repeat(antennas)).to(device)
+    return torch.from_numpy(_owners(antennas)).to(device)
+
+
+@lru_cache(64)
+def _owners(antennas: tuple[int, ...]) -> NDArray:
+    return np.arange(len(antennas)).repeat(antennas)
 
 
 def sum_by_station(values: Tensor, antennas: tuple[int, ...]) -> Tensor:

@@ -17,6 +17,8 @@ from .problem import Problem, check_batch
 
 # In double precision, this keeps the noise within 140 dB of the interference.
 NOISE_IN_ROUNDINGS = 45
+# The paper's negligible rate, in bit/s/Hz.
+NEGLIGIBLE_RATE = 0.01
 
 
 def air_rates(channel: Any, beamformers: Any, noise: Any = 1.0) -> Tensor:

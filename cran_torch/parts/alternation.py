@@ -47,14 +47,14 @@ class Alternation(Aiming):
         beams = state.beams.unflatten(-1, (instance.streams, -1)) * amplitudes[:, :, None, :, None]
         state = measured(state.replace(beams=beams.flatten(3)))
 
-        slopes, goal = slopes.repeat_interleave(pattern.group, 0), Slopes(state)
+        slopes, goal = pattern.each(slopes), Slopes(state)
         prices = -slopes[:, users + stations : users + 2 * stations]
         weights = slopes[:, :users] - (pattern.spread(prices) * state.shares * state.links).sum(-1)
         weights = weights.clamp(min=1e-9 * slopes[:, :users].amax(-1, keepdim=True))
         unit = positive((weights * goal.served).sum(-1, True) / goal.served.sum(-1, True))
         # While guarantees are not met, the slopes are those of their share, and power is free.
         met = share_met(instance.problem, instance.grouped(state.rates).mean(1)) == 1
-        power = goal.power * met.repeat_interleave(pattern.group)[:, None] / unit
+        power = goal.power * pattern.each(met)[:, None] / unit
         weights = weights / unit
         if state.iteration:
             weights = (weights + TINY) ** _NEW * (own.weights + TINY) ** (1 - _NEW)

@@ -11,7 +11,7 @@ from ..iteration.finishing import merit_at
 from ..iteration.part import Part
 from ..iteration.state import State
 from ..iteration.step import measured, mended
-from ..model.goal import beats, weighted_sum
+from ..model.goal import lead, weighted_sum
 from ..model.pattern import positive
 from ..qcqp.convex import UnsatisfiableError
 from ..support.nested import choose
@@ -79,11 +79,12 @@ def _held(state: State, merit: Tensor) -> Held:
 
 
 def _later(best: Held, new: Held) -> Held:
-    stays = beats(best.merit, new.merit)
-    if stays.all():
+    ahead = lead(new.merit, best.merit)
+    if ahead.max() < 0:
         return best
-    if (wins := beats(new.merit, best.merit)).all():
+    if ahead.min() > 0:
         return new
+    stays, wins = (torch.from_numpy(x).to(new.merit.device) for x in (ahead < 0, ahead > 0))
     # A run of ties must not let the merit creep down.
     merit = choose(wins, new.merit, best.merit.maximum(new.merit))
     return choose(stays, best, replace(new, merit=merit))

@@ -91,7 +91,7 @@ class Compression(Part):
         instance, pattern = state.instance, state.instance.pattern
         # The multipliers carry no gradient. This is their value under one budget for all BSs.
         budget = (instance.power * (pattern.shared(state.links.double()) > 0)).sum(-1)
-        price = pattern.mean((step.qcqp.weights * squared(step.receivers).sum(-1)).sum(-1))
+        price = pattern.mean((step.qcqp.weights * energy(step.receivers)).sum(-1))
         signal = state.antenna_power() / (1 + own.distortion)
         cost = _shares(instance, signal * (own.harm + (price / positive(budget))[:, None]))
 

@@ -45,7 +45,7 @@ class Constraints(Part):
     def breaks(self, state: State, own: tuple) -> Tensor:
         instance, design = state.instance, design_at(state)
         mask = broken(instance.problem, design.beams, design.noise)
-        return mask.repeat_interleave(instance.pattern.group)
+        return instance.pattern.each(mask)
 
     def _declared(self) -> dict:
         return {}  # Its limits are those of the first step.
@@ -68,7 +68,7 @@ def _stated(constraint: Convex, place: int, build: partial, state: State, step: 
 def _limit(constraint: Constraint, state: State) -> Limit:
     """The constraint on the state's beams, which carry the quantisation noise too."""
     instance, signal = state.instance, state.signal()
-    bounds = constraint.bounds().repeat_interleave(instance.pattern.group, 0)
+    bounds = instance.pattern.each(constraint.bounds())
     bounds, rows = bounds / instance.power_unit[:, None], instance.channel[:, :0, 0]
     match constraint:
         case AntennaPower():

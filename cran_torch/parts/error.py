@@ -9,7 +9,7 @@ from ..iteration.instance import Instance
 from ..iteration.part import Part
 from ..iteration.state import State
 from ..iteration.step import Step
-from ..model.pattern import antenna_owners, positive, squared
+from ..model.pattern import antenna_owners, energy, positive
 from ..model.rates import noise_floor
 from ..qcqp import Qcqp
 
@@ -50,7 +50,7 @@ class ChannelError(Part):
         instance, plain = state.instance, step.qcqp
         if instance.error is None:
             return plain
-        exposure = plain.weights * squared(step.receivers).sum(-1)
+        exposure = plain.weights * energy(step.receivers)
         harm = exposure.unflatten(1, (-1, instance.streams)).sum(-1, keepdim=True) * instance.error
         if not own:
             return step.loaded(harm.sum(1)[:, antenna_owners(plain.pattern.antennas, harm.device)])

@@ -204,7 +204,7 @@ def _carried(state: State) -> Tensor:
     """The links whose guarantees fit the backhaul, taken by their share of the user's power."""
     instance, pattern = state.instance, state.instance.pattern
     assert instance.problem.guarantees is not None
-    wanted = instance.problem.guarantees.repeat_interleave(pattern.group, 0)
+    wanted = pattern.each(instance.problem.guarantees)
     wanted = wanted * state.rates / positive(pattern.mean(state.rates)) / pattern.group
     share = state.link_power / positive(state.link_power.amax(-1, keepdim=True))
     load, rank = (

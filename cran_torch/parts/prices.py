@@ -14,6 +14,7 @@ from ..model.pattern import positive
 
 # The width, in units of α, of the bend that keeps ν = α − price above zero.
 SOFTNESS = 0.1
+LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def link_prices(state: State, prices: Tensor) -> Tensor:
 def net_share(price: Tensor) -> Tensor:
     """ν/α for a cluster's relative ``price``: 1 − price, bent smoothly to stay above zero."""
     bent = torch.nn.functional.softplus((1 - price) / SOFTNESS, threshold=40)
-    return (SOFTNESS * bent).clamp(min=1e-4)
+    return (SOFTNESS * bent).clamp(min=LEAST_SHARE)
 
 
 def _cluster_prices(state: State, prices: Tensor) -> Tensor:

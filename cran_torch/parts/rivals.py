@@ -32,8 +32,8 @@ def precoders(state: State) -> Iterator[Tensor]:
         yield softened(instance, rule(instance))
     if instance.error is not None:
         # This is no start: where the error grows with the gain, it passes over the strong users.
-        rows, mask = precoding.stream_rows(instance)
-        yield softened(instance, precoding.scheduled(instance, rows * mask * clarity(instance)))
+        beams = precoding.scheduled(instance, lambda _, rows, mask: rows * mask * clarity(instance))
+        yield softened(instance, beams)
 
     tiny = (links.sum((1, 2)) <= _FEW_LINKS) & clusters_matter(instance)
     if tiny.any():

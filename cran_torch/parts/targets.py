@@ -32,12 +32,12 @@ class Slopes:
         figures = torch.cat([self.served, power * instance.power_unit[:, None], load], -1)
         figures = figures[:: pattern.group]
         slopes, bend = torch.zeros_like(figures), torch.zeros_like(figures)
-        if problem.goal.levels(problem) is None:
-            function = partial(worth, problem)
-            slopes = elasticities(function, figures)
-            if not problem.goal.linear:
-                bend = -curvatures(function, figures).diagonal(dim1=1, dim2=2) / positive(slopes)
-        slopes, bend = (x.repeat_interleave(pattern.group, 0) for x in (slopes, bend))
+        if problem.goal.linear:
+            slopes = elasticities(partial(worth, problem), figures)
+        elif problem.goal.levels(problem) is None:
+            slopes, hessian = curvatures(partial(worth, problem), figures)
+            bend = -hessian.diagonal(dim1=1, dim2=2) / positive(slopes)
+        slopes, bend = pattern.each(slopes), pattern.each(bend)
         self.size = positive(slopes.abs().sum(-1, keepdim=True))
         gained, spent, carried = slopes.split([self.served.shape[1], *[load.shape[1]] * 2], -1)
         self.rates, self.bend = gained / self.served, bend[:, : gained.shape[1]].clamp(min=0)
@@ -65,7 +65,7 @@ def targets_of(instance: Instance, rates: Tensor, weights: Tensor) -> Targets:
     problem, levels = instance.problem, instance.problem.goal.levels(instance.problem)
 
     def each(values: Tensor | None) -> Tensor:
-        return 0 * rates if values is None else values.repeat_interleave(instance.pattern.group, 0)
+        return 0 * rates if values is None else instance.pattern.each(values)
 
     def total(values: Tensor) -> Tensor:
         return (weights * values).sum(-1, keepdim=True)

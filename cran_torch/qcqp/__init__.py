@@ -5,6 +5,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Literal, get_args
 
+import torch
 from torch import Tensor
 
 from ..support.derivatives import eager
@@ -38,6 +39,11 @@ def solver_named(name: str) -> Solver:
 def compiled(solver: Solver, data: Tensor) -> bool:
     """Whether the compiled kernels do the work on ``data``."""
     return solver == "dual" and data.device.type == "cpu" and _jit_enabled()
+
+
+def untracked(solver: Solver, data: Tensor) -> bool:
+    """Whether kernels that have no gradient may do it."""
+    return not torch.is_grad_enabled() and compiled(solver, data)
 
 
 @eager

@@ -54,7 +54,8 @@ class Qcqp:
 
     def curvature(self) -> Tensor:
         """a, ``[B, L]``."""
-        diagonal = (self.weights[..., None] * squared(self.gains)).sum(1)
+        squares = torch.view_as_real(self.gains.resolve_conj()).square().flatten(2)
+        diagonal = (self.weights[:, None] @ squares).view(len(squares), -1, 2).sum(-1)
         if self.diagonal is not None:
             diagonal = diagonal + self.diagonal
         counts = torch.tensor(self.pattern.antennas, device=diagonal.device)

@@ -116,9 +116,7 @@ class CompressedWMMSE(Scheme):
             beams = super()._start(instance)
             coarse |= energy(instance.channel.flatten(2)).mean(-1) < _HIGH_SNR
         elif coarse.any():
-            beams = precoding.scheduled(
-                instance, torch.mul(*precoding.stream_rows(instance)), _SPARE
-            )
+            beams = precoding.scheduled(instance, spare=_SPARE)
         if not coarse.all():
             nulling = precoding.greedy(instance, distortion)
             beams = choose(coarse, beams, nulling) if coarse.any() else nulling

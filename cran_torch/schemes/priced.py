@@ -89,7 +89,7 @@ class PricedWMMSE(Scheme):
 
     def _start(self, instance: Instance) -> Tensor:
         links = len(instance.sizes) if self.static else _FIRST_LINKS
-        beams = greedy_start(instance, links, lambda _: torch.mul(*stream_rows(instance)))
+        beams = greedy_start(instance, links, lambda *_: torch.mul(*stream_rows(instance)))
         return rivals.softened(instance, beams)
 
     def _rivals(self, state: State) -> Iterator[Tensor]:

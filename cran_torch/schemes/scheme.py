@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from .. import qcqp
 from ..clustering.simple import checked_clustering
 from ..goals.powers import needs_powers
-from ..iteration import pruning
-from ..iteration.driver import run
+from ..iteration import one_bs
+from ..iteration.driver import rules_of, run
 from ..iteration.finishing import solution_at
 from ..iteration.instance import Instance
 from ..iteration.part import Part
+from ..iteration.pruning import pruned
 from ..iteration.schedules import schedule
 from ..iteration.serving import serving, shared_out
 from ..iteration.span import candidates_of, in_span
@@ -160,12 +161,19 @@ class Scheme(nn.Module):
             progress: Called after each iteration.
         """
 
-        def solve(problem: Problem) -> Solution:
+        def steps(problem: Problem) -> Solution:
             states = (self.init(problem, each) for each in every_start(self.starts, start))
             runs = (run(self, state, problem.batch_shape, progress) for state in states)
             return reduce(partial(better, problem), runs)
 
-        return in_span(self, solve, problem) if start is None else solve(problem)
+        def solve(problem: Problem) -> Solution:
+            if progress is None and self._bare():
+                rules = rules_of(self, (), self._cuts())
+                if one_bs.covers(problem, rules, self.solver):
+                    return one_bs.solve(problem, rules, steps)
+            return steps(problem)
+
+        return in_span(self, solve, problem) if start is None else steps(problem)
 
     def init(self, problem: Problem, start: Any = None) -> State:
         """The state before the first iteration, with β and R̂ taken from the start."""
@@ -216,10 +224,7 @@ class Scheme(nn.Module):
 
     def prune(self, state: State) -> State:
         """Take weak links and slow users out of ``links``."""
-        links = pruning.pool(state, self.min_rate)
-        if self.link_threshold_db is not None:
-            links &= pruning.strong_links(state, 10 ** (self.link_threshold_db / 10))
-        return state.replace(links=links)
+        return state.replace(links=pruned(state, *self._cuts()))
 
     def finish(self, state: State) -> Solution:
         """The solution at this state, with one batch axis."""
@@ -237,9 +242,15 @@ class Scheme(nn.Module):
 
     def _pruning(self) -> tuple[float, float] | None:
         """``min_rate`` and the link threshold, unless a method of the loop is overridden."""
-        if any(getattr(getattr(self, x.__name__), "__func__", None) is not x for x in _LOOP):
-            return None
-        return self._cuts()
+        return self._cuts() if self._keeps(_LOOP) else None
+
+    def _bare(self) -> bool:
+        """Whether this is WMMSE with nothing added."""
+        added = self.clustering, self.starts, self.momentum, self.parts
+        return all(x is None for x in added) and not self.history and self._keeps(_LOOP + _SET_UP)
+
+    def _keeps(self, methods: Sequence[Callable[..., Any]]) -> bool:
+        return all(getattr(getattr(self, x.__name__), "__func__", None) is x for x in methods)
 
     def _cuts(self) -> tuple[float, float]:
         decibels = self.link_threshold_db
@@ -289,3 +300,4 @@ _LOOP = (
     Scheme.step, Scheme.receive, Scheme.beamform, Scheme.measure, Scheme.reweight, Scheme.prune,
     Scheme.finish,
 )  # fmt: skip
+_SET_UP = Scheme.init, Scheme._start, Scheme._parts, Scheme._all_parts, Scheme._begun

@@ -50,7 +50,7 @@ class _Unlimited(WMMSE):
         if self.nulling:
             beams = precoding.greedy(replace(instance, backhaul=instance.backhaul + torch.inf))
         else:
-            beams = precoding.scheduled(instance, torch.mul(*precoding.stream_rows(instance)), 1)
+            beams = precoding.scheduled(instance, spare=1)
         return filled(instance, beams)
 
 

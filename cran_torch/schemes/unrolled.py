@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from ..clustering.ranking import LEAST_MEMBERSHIP
-from ..iteration import pruning
+from ..iteration.pruning import pruned
 from ..iteration.schedules import schedule, scheduled
 from ..iteration.state import State
-from ..model.pattern import squared
+from ..model.pattern import energy
 from ..support.checks import number
 from .paper import DynamicWMMSE
 from .scheme import Options, Scheme
@@ -87,7 +87,7 @@ class UnrolledWMMSE(DynamicWMMSE):
     def beamform(self, state: State, receivers: Tensor, mse_weights: Tensor) -> State:
         """Solve the QCQP, and carry each link's change of power further."""
         solved = super().beamform(state, receivers, mse_weights)
-        pattern, power = state.instance.pattern, squared(solved.beams).sum(-1)
+        pattern, power = state.instance.pattern, energy(solved.beams)
         change = (power + _LEAST_POWER) / (state.link_power + _LEAST_POWER)
         gain = change.clamp(1 / _MOST_CHANGE, _MOST_CHANGE) ** scheduled(self.overshoot, state)
         # The solver may end a rounding error over a budget, and γ = 0 must leave that alone.
@@ -98,20 +98,18 @@ class UnrolledWMMSE(DynamicWMMSE):
 
     def prune(self, state: State) -> State:
         """Take slow users, and links below this iteration's threshold, out of ``links``."""
-        links, thresholds = pruning.pool(state, self.min_rate), self.link_threshold_db
+        thresholds, min_rate = self.link_threshold_db, self.min_rate or 0.0
         if not isinstance(thresholds, Tensor):
-            return state.replace(links=links)
+            return state.replace(links=pruned(state, min_rate, 0.0))
         threshold_db = scheduled(thresholds, state.replace(iteration=state.iteration - 1))
         if not (self.training and thresholds.requires_grad and state.instance.tracked):
-            return state.replace(
-                links=links & pruning.strong_links(state, 10 ** (threshold_db / 10))
-            )
+            return state.replace(links=pruned(state, min_rate, 10 ** (threshold_db.item() / 10)))
 
         margin = 10 * (state.link_power + _LEAST_POWER).log10() - threshold_db
-        spared = pruning.strong_links(state, torch.inf)
+        spared = pruned(state, 0.0, torch.inf)
         kept = torch.where(spared, 1, torch.sigmoid(margin / self.softness_db))
         shares = kept * state.instance.membership
-        links = links & (kept >= LEAST_MEMBERSHIP)
+        links = pruned(state, min_rate, 0.0) & (kept >= LEAST_MEMBERSHIP)
         state = state.replace(shares=shares, beams=state.beams * kept[..., None], links=links)
         return self.reweight(self.measure(state))
 

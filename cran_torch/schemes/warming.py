@@ -12,16 +12,19 @@ def warm_up(priced: bool = False, everything: bool = False) -> None:
 
     from ..model.problem import Problem
     from . import WMMSE, DynamicWMMSE, PricedWMMSE
+    from .neural import NeuralWMMSE
 
     def solve(scheme: type[torch.nn.Module], stations: int, backhaul: float | None = None) -> None:
         for learning in {False, everything}:
-            channel = torch.ones(2, 1, stations, device="cpu").requires_grad_(learning)
-            solution = scheme(iterations=1)(Problem(channel, [1] * stations, 1, backhaul=backhaul))
+            channel = torch.ones(8, 1, stations, device="cpu").requires_grad_(learning)
+            solution = scheme(iterations=4)(Problem(channel, [1] * stations, 1, backhaul=backhaul))
             if learning:
                 solution.weighted_sum_rate.backward()
 
     solve(DynamicWMMSE, 1, 100.0)
     if priced or everything:
         solve(PricedWMMSE, 1)
-    for stations in (1, 2, 64) if everything else ():
-        solve(WMMSE, stations)
+    if everything:
+        solve(NeuralWMMSE, 1)
+        for stations in (1, 2, 64):
+            solve(WMMSE, stations)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import cran_torch as ct
 from cran_torch.parts.error import ERROR_SHARE
+from cran_torch.parts.moves.responses import Outlook
 from cran_torch.parts.moves.selection import choose
 from tests.core.cases import assert_feasible, close, gaussian, random_problem
 from tests.core.test_gradients import assert_gradient, mixture
@@ -155,16 +156,22 @@ def test_with_two_candidates_the_search_finds_the_best_cluster(seed, streams):
         return (first + (streams - 1) * np.maximum.accumulate(second)[::-1]).max()
 
     links = np.array([[True, seed % 2 == 0]])
+    outlook = Outlook(
+        samples=np.zeros(1, np.int64),
+        users=np.zeros(1, np.int64),
+        weights=np.array([2.0]),
+        columns=np.arange(4).reshape(1, 2, 2),
+        channels=channel.T.reshape(1, 2, 2, 2).copy(),
+        own=own.reshape(1, streams, 2, 2),
+        loading=loading[None],
+        prices=prices[None],
+        ceilings=ceilings[None],
+        held=np.zeros(1, bool),
+        budgets=np.ones((1, 2)),
+    )
     choose(
+        outlook,
         np.pad(2 * (cost + own.conj().T @ own), (0, 1))[None],
-        np.zeros(1, np.int64),
-        np.array([2.0]),
-        np.arange(4).reshape(1, 2, 2),
-        channel.T.reshape(1, 2, 2, 2).copy(),
-        own.reshape(1, streams, 2, 2),
-        loading[None],
-        prices[None],
-        ceilings[None],
         links,
         1e-6,
         0.0,

@@ -36,7 +36,7 @@ def problems():
         "constraints": base.replace(constraints=limits),
         "subcarriers": ct.Problem(wide, [3, 2], 10, backhaul=3, subcarriers=3),
         "a crowd": random_problem(5, 30, 1, (1, 2)).replace(power=0.3),
-        "one small BS": random_problem(6, 3, 1, (3,), batch=(70,), backhaul=None),
+        "one small BS": random_problem(6, 3, 2, (3,), batch=(70,), backhaul=None),
         "one nearly singular BS": hard_problems((6,))["parallel users"].replace(power=1e7),
         "wide clusters": random_problem(7, 4, 1, (4,) * 10, backhaul=None),
     }
@@ -63,13 +63,18 @@ def test_the_loop_gives_what_the_steps_give(monkeypatch, taken, case):
         taken.clear()
         found, expected = scheme(problem), scheme(problem, progress=lambda: None)
         assert taken == [True], name
-        for field in fields(found):
-            ours, theirs = getattr(found, field.name), getattr(expected, field.name)
-            if isinstance(ours, torch.Tensor):
-                close(*(x.to(torch.complex128) for x in (ours, theirs)), 1e-6)
-        assert (found.prices is None) == (expected.prices is None)
-        if found.prices is not None:  # At 60 dB the solver leaves a multiplier five digits.
-            close(*(x.prices.power * problem.power for x in (found, expected)), 1e-4)
+        same(found, expected, problem)
+
+
+def same(found, expected, problem, tolerance=1e-6):
+    for field in fields(found):
+        ours, theirs = getattr(found, field.name), getattr(expected, field.name)
+        assert (ours is None) == (theirs is None), field.name
+        if isinstance(ours, torch.Tensor):
+            assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), field.name
+            close(*(x.to(torch.complex128) for x in (ours, theirs)), tolerance)
+    if found.prices is not None:  # At 60 dB the solver leaves a multiplier five digits.
+        close(*(x.prices.power * problem.power for x in (found, expected)), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -3,14 +3,15 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...iteration.part import Part
 from ...iteration.state import State
 from ...iteration.step import Step, measured, power_slope
-from ...qcqp import Qcqp
+from ...qcqp import Qcqp, untracked
 from . import features, rules
-from .network import WIDTH, GraphNetwork
+from .features import View
+from .network import WIDTH, Controls, GraphNetwork
 from .state import Pace, Steering
 
 #: The rules and the network are made for at most this many iterations. Any more only refine.
@@ -37,6 +38,7 @@ class Gates(Part):
     def __init__(self, network: GraphNetwork, iterations: int, soft: bool) -> None:
         super().__init__()
         self.network, self.horizon, self.soft = network, min(iterations, HORIZON), soft
+        self.plain = _plain(network)
         self.frozen_from = int(_FROZEN_FROM * self.horizon)
         self.settles_from = self.frozen_from + 1
 
@@ -64,9 +66,7 @@ class Gates(Part):
     def prepare(self, state: State, own: Steering) -> tuple[State, Steering]:
         left = max(0, self.frozen_from - state.iteration) / max(1, self.frozen_from)
         pace = Pace(min(1, state.iteration / self.horizon), left)
-        with self._watching():
-            view = features.observe(state, own, pace)
-        controls, memory = self.network(view, own.memory, state.instance.pattern, state.links)
+        view, controls, memory = self._look(state, own, pace)
         if pace.early:
             state, own = rules.gate(state, own, view, controls, pace)
         elif not self.soft:
@@ -108,5 +108,26 @@ class Gates(Part):
     def finish(self, state: State, own: Steering) -> tuple[State, Steering]:
         return state.replace(shares=state.shares * own.shares) if self.soft else state, own
 
+    def _look(self, state: State, own: Steering, pace: Pace) -> tuple[View, Controls, Tensor]:
+        """The view and the network's answer. Without a gradient, compiled twins give each."""
+        from . import features_kernel, network_kernel
+
+        solver, inputs = state.instance.solver, (own.memory, state.instance.pattern, state.links)
+        with self._watching():
+            observer = features_kernel if untracked(solver, state.beams) else features
+            view = observer.observe(state, own, pace)
+        if untracked(solver, state.beams) and self.plain:
+            return view, *network_kernel.forward(self.network, view, *inputs)
+        return view, *self.network(view, *inputs)
+
     def _watching(self) -> torch.set_grad_enabled:
         return torch.set_grad_enabled(torch.is_grad_enabled() and not self.soft)
+
+
+def _plain(network: GraphNetwork) -> bool:
+    """Whether the kernel stands for the network: in double precision, with nothing added to it."""
+    kinds = GraphNetwork, nn.Sequential, nn.Linear, nn.SiLU
+    changed = (
+        type(x) not in kinds or x._forward_hooks or x._forward_pre_hooks for x in network.modules()
+    )
+    return network.out.weight.dtype == torch.float64 and not any(changed)

@@ -2,28 +2,39 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from ...iteration.instance import Instance
 from ...iteration.state import State
-from ...model.pattern import energy, positive, squared
+from ...model.pattern import energy, overlap, positive, squared
 from .state import Pace, Setting, Steering
 
-#: The figures that describe a link, a user and a BS, in the order of the network's inputs.
-FIGURES = {
-    "link": "weakness reach margin power earned growth signal log_signal gate logit rivals worth "
-    "price",
-    "user": "rate log_rate rate_growth power_growth power_change turn quiet standing priority "
-    "cluster",
-    "station": "overload full room price power power_price streams progress",
-}
+#: The figures that describe a link, a user and a BS, in the order of the network's inputs. Each has
+#: a factor and an offset, which bring it near the range from −1 to 1.
+FIGURES: dict[str, dict[str, tuple[float, float]]] = {
+    "link": {
+        "weakness": (2 / 3, 0.7), "reach": (2 / 3, 0), "margin": (2 / 3, 1), "power": (0.5, 1.5),
+        "earned": (2 / 3, 0.5), "growth": (2, 0), "signal": (2, 0), "log_signal": (2 / 3, 1),
+        "gate": (2, -1), "logit": (1, 0), "rivals": (-1, 0), "worth": (0.5, 0), "price": (1, 0),
+    },
+    "user": {
+        "rate": (1, 0), "log_rate": (1, 0.5), "rate_growth": (2, 0), "power_growth": (2, 0),
+        "power_change": (2, 0), "turn": (1, 2), "quiet": (0.5, 1), "standing": (1, 0),
+        "priority": (0.5, 0), "cluster": (1, -1),
+    },
+    "station": {
+        "overload": (1, 0), "full": (1, 0), "room": (2, -2), "price": (1, 0), "power": (2, -1),
+        "power_price": (0.5, 1), "streams": (1, 0), "progress": (3, -1.5),
+    },
+}  # fmt: skip
+SCALES = {node: np.array([*each.values()], float).T.copy() for node, each in FIGURES.items()}
 # More backhaul than this for each antenna, in bit/s/Hz, looks the same as no limit.
 _AMPLE = 100
 # A link's penalty may fall short of the price of its backhaul by this many nats.
-_LENIENCE = 2.5
-_TINY = 1e-30
+LENIENCE = 2.5
+TINY = 1e-30
 
 
 class View(NamedTuple):
@@ -41,6 +52,8 @@ class View(NamedTuple):
             QCQP matches the price of its backhaul.
         overload: ``[B, L]``, log(load / limit).
         standing: ``[B, K]``, the log of a user's weight over the mean of those being served.
+        weights: ``[B, K, C, 4]``, a link's part of its user's shares and signal, and of its BS's
+            shares and load.
     """
 
     links: Tensor
@@ -53,6 +66,7 @@ class View(NamedTuple):
     slack: Tensor
     overload: Tensor
     standing: Tensor
+    weights: Tensor
 
 
 def setting(instance: Instance) -> Setting:
@@ -78,77 +92,79 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
 
     # Weights count only against those of a user's rivals, at one BS or in the whole network.
     rank = positive(state.weights).log()[..., None]
-    rivals = pattern.spread(pattern.shared(carried * rank) / (load + _TINY)) - rank
-    standing = _bounded(rank[..., 0] - (rate * rank).sum(1) / (rate.sum(1) + _TINY))
+    rivals = pattern.spread(pattern.shared(carried * rank) / (load + TINY)) - rank
+    standing = _bounded(rank[..., 0] - (rate * rank).sum(1) / (rate.sum(1) + TINY))
     price = pattern.spread(own.prices) * rivals.clamp(-3, 3).exp()
 
     # What a BS's whole budget costs in the QCQP, and the same in units of a user's weight.
     power_price = state.multipliers[:, : load.shape[1]].clamp(min=0)
     leakage = own.curvature * instance.power
-    cost = leakage + power_price + _TINY
+    cost = leakage + power_price + TINY
     link_cost = pattern.spread(cost) / (rank + own.priority[..., None]).exp()
-    earned, rent = used * link_cost, price * rate + _TINY
-    worth = ((earned + _TINY) / rent).log()
-    toll = used * pattern.spread(leakage) / rank.exp() + _TINY
+    earned, rent = used * link_cost, price * rate + TINY
+    worth = ((earned + TINY) / rent).log()
+    toll = used * pattern.spread(leakage) / rank.exp() + TINY
     slack = (toll / (rent * (1.01 - signal))).log().sub(own.logits, alpha=pace.sharpness)
-    rivals, worth, slack = _bounded(torch.stack([rivals, worth, slack + _LENIENCE]))
+    rivals, worth, slack = _bounded(torch.stack([rivals, worth, slack + LENIENCE]))
 
     # Noise over interference and noise, along the user's receiver.
-    quiet = (energy(state.filters.flatten(2)) + _TINY) / (state.sinr + _TINY)
+    quiet = (energy(state.filters.flatten(2)) + TINY) / (state.sinr + TINY)
     reach = fixed.snr * quiet[..., None]
     streams = pattern.total(carried / (1 + rate)) / load.new_tensor(pattern.antennas)
     now, before = state.beams.flatten(2), own.last_beams.flatten(2)
     last = energy(before)
-    turned = 1 - vecdot(now, before).real / (state.link_power.sum(-1) * last + _TINY**2).sqrt()
+    turned = 1 - overlap(now, before) / (state.link_power.sum(-1) * last + TINY**2).sqrt()
 
-    # Each figure comes with a factor and an offset, which bring it near the range from −1 to 1.
     links = _scaled(
         "link",
-        weakness=(fixed.weakness, 2 / 3, 0.7),
-        reach=(_decades(reach, 1e-3).clamp(max=6), 2 / 3, 0),
-        margin=(_decades(reach / link_cost, 1e-5).clamp(max=3), 2 / 3, 1),
-        power=(_decades(used, 1e-6), 0.5, 1.5),
-        earned=(_decades(earned, 1e-4).clamp(max=5), 2 / 3, 0.5),
-        growth=(_growth(power, own.aimed_power), 2, 0),
-        signal=(signal, 2, 0),
-        log_signal=(_decades(signal, 1e-4), 2 / 3, 1),
-        gate=(own.gates, 2, -1),
-        logit=((own.logits / 4).tanh(), 1, 0),
-        rivals=(rivals, -1, 0),
-        worth=(worth, 0.5, 0),
-        price=(price.clamp(max=4), 1, 0),
+        weakness=fixed.weakness,
+        reach=_decades(reach, 1e-3).clamp(max=6),
+        margin=_decades(reach / link_cost, 1e-5).clamp(max=3),
+        power=_decades(used, 1e-6),
+        earned=_decades(earned, 1e-4).clamp(max=5),
+        growth=_growth(power, own.aimed_power),
+        signal=signal,
+        log_signal=_decades(signal, 1e-4),
+        gate=own.gates,
+        logit=(own.logits / 4).tanh(),
+        rivals=rivals,
+        worth=worth,
+        price=price.clamp(max=4),
     )
     users = _scaled(
         "user",
-        rate=(_bounded(rates / 3), 1, 0),
-        log_rate=(_decades(rates, 1e-3), 1, 0.5),
-        rate_growth=(_growth(rates, own.aimed_rates), 2, 0),
-        power_growth=(_growth(total, own.aimed_power.sum(-1)), 2, 0),
-        power_change=(_growth(total, last), 2, 0),
-        turn=(_decades(turned, 1e-4), 1, 2),
-        quiet=(_decades(quiet, 1e-8), 0.5, 1),
-        standing=(standing, 1, 0),
-        priority=(own.priority, 0.5, 0),
-        cluster=((shares.sum(-1) + 0.5).log(), 1, -1),
+        rate=_bounded(rates / 3),
+        log_rate=_decades(rates, 1e-3),
+        rate_growth=_growth(rates, own.aimed_rates),
+        power_growth=_growth(total, own.aimed_power.sum(-1)),
+        power_change=_growth(total, last),
+        turn=_decades(turned, 1e-4),
+        quiet=_decades(quiet, 1e-8),
+        standing=standing,
+        priority=own.priority,
+        cluster=(shares.sum(-1) + 0.5).log(),
     )
     stations = _scaled(
         "station",
-        overload=(overload, 1, 0),
-        full=((4 * overload).tanh(), 1, 0),
-        room=(fixed.room, 2, -2),
-        price=(_bounded(own.prices), 1, 0),
-        power=(pattern.shared(used), 2, -1),
-        power_price=(_decades(power_price / cost, 1e-4), 0.5, 1),
-        streams=((streams + 0.1).log(), 1, 0),
-        progress=(torch.full_like(load, pace.progress), 3, -1.5),
+        overload=overload,
+        full=(4 * overload).tanh(),
+        room=fixed.room,
+        price=_bounded(own.prices),
+        power=pattern.shared(used),
+        power_price=_decades(power_price / cost, 1e-4),
+        streams=(streams + 0.1).log(),
+        progress=torch.full_like(load, pace.progress),
     )
-    return View(links, users, stations, rates, shares, signal, worth, slack, overload, standing)
+    loads = (x / pattern.spread(pattern.total(x) + 0.1) for x in (shares, carried))
+    weights = torch.stack([shares / (shares.sum(-1, keepdim=True) + 1e-9), signal, *loads], -1)
+    rest = worth, slack, overload, standing, weights
+    return View(links, users, stations, rates, shares, signal, *rest)
 
 
-def _scaled(node: str, **figures: tuple[Tensor, float, float]) -> Tensor:
-    values, factors, offsets = zip(*map(figures.get, FIGURES[node].split()), strict=True)
-    stacked = torch.stack(values).movedim(0, -1)
-    return stacked.new_tensor(offsets).addcmul(stacked, stacked.new_tensor(factors))
+def _scaled(node: str, **figures: Tensor) -> Tensor:
+    stacked = torch.stack([figures[name] for name in FIGURES[node]]).movedim(0, -1)
+    factors, offsets = stacked.new_tensor(SCALES[node])
+    return offsets.addcmul(stacked, factors)
 
 
 def _decades(values: Tensor, floor: float) -> Tensor:
@@ -162,4 +178,4 @@ def _bounded(values: Tensor) -> Tensor:
 
 
 def _growth(now: Tensor, before: Tensor) -> Tensor:
-    return (now - before) / (now + before + _TINY)
+    return (now - before) / (now + before + TINY)

@@ -6,19 +6,19 @@ streams take the next ones.
 """
 
 import math
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ...iteration.directions import singular_vectors
 from ...iteration.state import State
-from ...iteration.step import power_slope, stated
+from ...iteration.step import Step, power_slope, stated
 from ...kernels.arrays import array
-from ...model.pattern import positive, squared, sum_by_station
+from ...model.pattern import energy, positive, sum_by_station
 from ...model.rates import disturbance
 from ...qcqp.statement import RIDGE
-from ...support.nested import taken
 from ..prices import SOFTNESS, net_share
 
 # A user changes cluster only for this much more worth, since each change disturbs the others.
@@ -29,25 +29,26 @@ POWER_FLOOR = 0.1
 # A move adds at most this share of a BS's budget to a link. With no such bound, users that crowd
 # onto one cheap BS drown the rest, and the schedule collapses.
 POWER_STEP = 0.3
-_LEAST_GAIN = 1e-100
-_MOST_WEIGHT = 1e6
+LEAST_GAIN = 1e-100
+MOST_WEIGHT = 1e6
+# No link counts as having more backhaul than the reciprocal of this.
+LEAST_COST = 1e-2
 
 
-@dataclass(frozen=True)
-class _Outlook:
-    """What U users see of their candidate links, in units of each one's α."""
+class Outlook(NamedTuple):
+    """What U users see of their candidate links, in units of each one's α. Tensors or arrays."""
 
-    samples: Tensor  # [U]
-    users: Tensor  # [U]
-    weights: Tensor  # [U], α
-    columns: Tensor  # [U, C, A], with M for padding
-    channels: Tensor  # [U, C, A, N], H̃ᵀ: the channel whitened by interference and noise
-    own: Tensor  # [U, S, C, A], the user's own term of A is ownᴴ own
-    loading: Tensor  # [U, C], Λ with the links' penalty
-    prices: Tensor  # [U, C]
-    ceilings: Tensor  # [U, C], the backhaul limit in nats: no user can deliver more
-    held: Tensor  # [U], whether the user has a target rate, which is then its ceiling
-    budgets: Tensor  # [U, C], the most power that the move may put on the link
+    samples: Any  # [U]
+    users: Any  # [U]
+    weights: Any  # [U], α
+    columns: Any  # [U, C, A], with M for padding
+    channels: Any  # [U, C, A, N], H̃ᵀ: the channel whitened by interference and noise
+    own: Any  # [U, S, C, A], the user's own term of A is ownᴴ own
+    loading: Any  # [U, C], Λ with the links' penalty
+    prices: Any  # [U, C]
+    ceilings: Any  # [U, C], the backhaul limit in nats: no user can deliver more
+    held: Any  # [U], whether the user has a target rate, which is then its ceiling
+    budgets: Any  # [U, C], the most power that the move may put on the link
 
 
 def respond(state: State, prices: Tensor, users: Tensor) -> State:
@@ -55,16 +56,15 @@ def respond(state: State, prices: Tensor, users: Tensor) -> State:
 
     The links' ``prices`` are relative to α. Where clusters are kept whole, only beams move.
     """
-    outlook, quadratic = _outlook(state, prices, users)
-    if state.instance.whole_beam:
-        links = state.instance.pattern.candidates[outlook.samples, outlook.users]
-    else:
-        links = _best_clusters(outlook, quadratic, state.links[outlook.samples, outlook.users])
-
+    step = stated(state)
+    quadratic = quadratic_of(step)
+    outlook = _outlook(state, step, quadratic, prices, users)
+    chosen = best_clusters(state, Outlook(*map(array, outlook)), array(quadratic))
+    links = torch.from_numpy(chosen).to(state.links.device)
     movers = links.any(-1).nonzero()[:, 0]
     if not len(movers):
         return state
-    outlook, links = taken(outlook, movers), links[movers]
+    outlook, links = Outlook(*(x[movers] for x in outlook)), links[movers]
     beams, worthwhile, level = _best_beams(outlook, quadratic, links)
     place, beams = (outlook.samples[worthwhile], outlook.users[worthwhile]), beams[worthwhile]
     if outlook.held.any():
@@ -80,8 +80,17 @@ def respond(state: State, prices: Tensor, users: Tensor) -> State:
     )
 
 
-def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Tensor]:
-    """Also returns A, with a zero last row and column for the padding."""
+def quadratic_of(step: Step) -> Tensor:
+    """A, with a zero last row and column for the padding."""
+    statement, pool = step.qcqp, step.qcqp.weights.any(0).nonzero()[:, 0]
+    rows = torch.nn.functional.pad(statement.gains.index_select(1, pool), (0, 1))
+    quadratic = rows.mH @ (statement.weights.index_select(1, pool)[..., None] * rows)
+    if statement.diagonal is None:
+        return quadratic
+    return quadratic + torch.nn.functional.pad(statement.diagonal, (0, 1)).diag_embed()
+
+
+def _outlook(state: State, step: Step, quadratic: Tensor, prices: Tensor, users: Tensor) -> Outlook:
     instance, pattern, streams = state.instance, state.instance.pattern, state.instance.streams
     receive, transmit = instance.channel.shape[2:]
     samples = torch.arange(len(users), device=users.device)[:, None].expand_as(users)
@@ -90,13 +99,8 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
     def by_user(values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, streams))
 
-    step, (owners, dense) = stated(state), state.sent()
-    statement, pool = step.qcqp, owners[::streams]
+    statement, quadratic, (owners, dense) = step.qcqp, quadratic[:, :-1, :-1], state.sent()
     gains, stream_weights = by_user(statement.gains), by_user(statement.weights)
-    rows = gains.index_select(1, pool).flatten(1, 2)
-    quadratic = rows.mH @ (stream_weights.index_select(1, pool).flatten(1)[..., None] * rows)
-    if statement.diagonal is not None:
-        quadratic = quadratic + statement.diagonal.diag_embed()
 
     channel = instance.channel[samples, users]
     arrivals = (channel.flatten(1, 2) @ dense.mT).unflatten(1, (-1, receive))
@@ -120,13 +124,13 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
     # cluster that is nearly as cheap reaches that ceiling.
     held = state.targets[place] > 0
     weights, budgets = positive(state.weights[place]) * (1 + held), instance.power[stations]
-    ceilings = math.log(2) / (instance.backhaul_cost[place] / pattern.group).clamp(min=1e-2)
-    snr = ((squared(whitened).sum(-1) * real).sum(-1) * budgets).sum(-1, keepdim=True)
+    ceilings = math.log(2) / (instance.backhaul_cost[place] / pattern.group).clamp(min=LEAST_COST)
+    snr = ((energy(whitened) * real).sum(-1) * budgets).sum(-1, keepdim=True)
     loading = (slope[stations] / weights[:, None]).maximum(POWER_FLOOR * snr / (1 + snr)) / budgets
     own_weight = stream_weights[place] / weights[:, None]
     own = gains[place].gather(-1, inside.expand(-1, streams, -1))
     own = own * (positive(own_weight).sqrt() * (own_weight > 0))[..., None]
-    outlook = _Outlook(
+    return Outlook(
         samples=place[0],
         users=place[1],
         weights=weights,
@@ -139,30 +143,20 @@ def _outlook(state: State, prices: Tensor, users: Tensor) -> tuple[_Outlook, Ten
         held=held,
         budgets=(POWER_STEP * budgets + state.link_power[place]).minimum(budgets),
     )
-    return outlook, torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
 
 
-def _best_clusters(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> Tensor:
+def best_clusters(state: State, outlook: Outlook, quadratic: NDArray) -> NDArray:
     """A discrete choice with no gradient, so it is made on the CPU for every device."""
     from .selection import choose
 
-    chosen = array(links).copy()
-    inputs = (
-        quadratic,
-        outlook.samples,
-        outlook.weights,
-        outlook.columns,
-        outlook.channels,
-        outlook.own,
-        outlook.loading,
-        outlook.prices,
-        outlook.ceilings,
-    )
-    choose(*map(array, inputs), chosen, SOFTNESS, MARGIN)
-    return torch.from_numpy(chosen).to(links.device)
+    place = outlook.samples, outlook.users
+    if state.instance.whole_beam:
+        return array(state.instance.pattern.candidates)[place]
+    choose(outlook, quadratic, links := array(state.links)[place], SOFTNESS, MARGIN)
+    return links
 
 
-def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Tensor, ...]:
+def _best_beams(outlook: Outlook, quadratic: Tensor, links: Tensor) -> tuple[Tensor, ...]:
     """Each user's best beam on ``links``, whether it is worth more than silence, and its ν."""
     count, places, width = outlook.columns.shape
     real = ((outlook.columns < quadratic.shape[-1] - 1) & links[..., None]).flatten(1)
@@ -184,19 +178,19 @@ def _best_beams(outlook: _Outlook, quadratic: Tensor, links: Tensor) -> tuple[Te
     receivers = singular_vectors(gram[None], streams)[0].mT
     gains = (receivers.conj() * (gram @ receivers)).real.sum(1)
     ceiling = torch.where(links, outlook.ceilings, torch.inf).amin(-1)
-    weight = net_share((outlook.prices * links).sum(-1)).masked_fill(outlook.held, _MOST_WEIGHT)
+    weight = net_share((outlook.prices * links).sum(-1)).masked_fill(outlook.held, MOST_WEIGHT)
     sinr, level = _water_filling(gains, weight, ceiling)
     amplitude = positive(sinr).sqrt() * (sinr > 0) / positive(gains)
     beams = quadratic.new_zeros(count, places * width, streams)
     beams = beams.index_put((rows, entries), steered @ receivers * amplitude[:, None])
     beams = beams.unflatten(1, (places, width)).mT.flatten(2)
-    fullness = (squared(beams).sum(-1) / outlook.budgets).amax(-1)
+    fullness = (energy(beams) / outlook.budgets).amax(-1)
     return beams * fullness.clamp(min=1).rsqrt()[:, None, None], sinr[:, 0] > 0, level
 
 
 def _water_filling(gains: Tensor, weight: Tensor, ceiling: Tensor) -> tuple[Tensor, Tensor]:
     """The SINRs ν g − 1 for falling ``gains`` ``[U, S]``, and ν, lowered to fit the ``ceiling``."""
-    logs = gains.clamp(min=_LEAST_GAIN).log()
+    logs = gains.clamp(min=LEAST_GAIN).log()
     counts = torch.arange(1, logs.shape[-1] + 1, device=logs.device)
     level = ((ceiling[:, None] - logs.cumsum(-1)) / counts).amin(-1).minimum(weight.log())
     return (level[:, None] + logs).expm1(), level.exp()

@@ -5,19 +5,19 @@ The search runs on the tableau [[M, H̃ᴴ], [H̃, 0]]. Sweeping it on a cluster
 triangle is kept.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ...kernels.compiling import kernel, leaf, summing
+from ...kernels.compiling import allocating, kernel, leaf, routine, summing
 
 # A link that costs this many times the user's weight leaves it nothing, and is not tried.
 _TOO_DEAR = 1.3
 
 
 @summing
-def _sweep(
-    tableau: NDArray, size: int, first: int, last: int, sign: float, column: NDArray
-) -> None:
+def sweep(tableau: NDArray, size: int, first: int, last: int, sign: float, column: NDArray) -> None:
     """Bring the rows from ``first`` to ``last`` in, or take them out if ``sign`` is −1."""
     for p in range(first, last):
         inverse = 1 / tableau[p, p].real
@@ -61,6 +61,13 @@ def _gains(
 
 
 @leaf
+def net_share(price: float, softness: float) -> float:
+    """As ``prices.net_share``, without its floor."""
+    margin = (1 - price) / softness
+    return softness * (max(margin, 0.0) + np.log1p(np.exp(-abs(margin))))
+
+
+@leaf
 def _worth(
     gains: tuple[float, float], streams: int, price: float, ceiling: float, softness: float
 ) -> float:
@@ -69,8 +76,7 @@ def _worth(
     Below νg = 1, νg − 1 gives the climb a slope.
     """
     gain, rest = gains
-    margin = (1 - price) / softness
-    weight = softness * (max(margin, 0.0) + np.log1p(np.exp(-abs(margin))))
+    weight = net_share(price, softness)
     if weight * gain > 1:
         rate = min(np.log(weight * gain), ceiling)
         if streams > 1 and rest > 0:
@@ -92,66 +98,75 @@ def _lowest(ceilings: NDArray, inside: NDArray, toggled: int) -> float:
     return lowest
 
 
+@allocating
+def room_for(outlook: Any) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """A tableau, each link's first row, and each row's antenna and its entries of ``own``."""
+    _, places, width, receive = outlook.channels.shape
+    most = places * width
+    return (
+        np.zeros((most + receive, most + receive), np.complex128), np.zeros(places + 1, np.int64),
+        np.zeros(most, np.int64), np.zeros((outlook.own.shape[1], most), np.complex128),
+    )  # fmt: skip
+
+
+@routine
+def fill(room: Any, outlook: Any, quadratic: NDArray, u: int, links: NDArray, below: float) -> int:
+    """User u's tableau, on ``links`` and those with a price ``below`` that. Returns its corner."""
+    (tableau, edges, antenna, mine), columns, channels = room, outlook.columns, outlook.channels
+    corner, scale, matrix = 0, 1 / outlook.weights[u], quadratic[outlook.samples[u]]
+    for c in range(len(links)):
+        for a in range(columns.shape[2] if links[c] or outlook.prices[u, c] < below else 0):
+            if columns[u, c, a] < len(matrix) - 1:
+                antenna[corner] = columns[u, c, a]
+                for s in range(len(mine)):
+                    mine[s, corner] = outlook.own[u, s, c, a]
+                corner += 1
+        edges[c + 1] = corner
+    for c in range(len(links)):
+        for i in range(edges[c], edges[c + 1]):
+            for j in range(i + 1):
+                entry = matrix[antenna[i], antenna[j]]
+                tableau[i, j] = complex(scale * entry.real, scale * entry.imag)
+            for s in range(len(mine)):
+                for j in range(i + 1 if mine[s, i] else 0):
+                    tableau[i, j] -= mine[s, i].conjugate() * mine[s, j]
+            tableau[i, i] += outlook.loading[u, c]
+            for n in range(channels.shape[3]):
+                tableau[corner + n, i] = channels[u, c, i - edges[c], n]
+    for n in range(channels.shape[3]):
+        for p in range(n + 1):
+            tableau[corner + n, corner + p] = 0j
+    return corner
+
+
 @kernel
 def choose(
-    quadratic: NDArray,
-    samples: NDArray,
-    weights: NDArray,
-    columns: NDArray,
-    channels: NDArray,
-    own: NDArray,
-    loading: NDArray,
-    prices: NDArray,
-    ceilings: NDArray,
-    links: NDArray,
-    softness: float,
-    margin: float,
+    outlook: Any, quadratic: NDArray, links: NDArray, softness: float, margin: float
 ) -> None:
     """Overwrite ``links`` ``[U, C]`` where a cluster beats them by the relative ``margin``.
 
-    The arrays are those of ``responses.py``. One climb starts from the present cluster, and
-    one from none.
+    One climb starts from the present cluster, and one from none.
     """
-    users, places, width, receive = channels.shape
-    most, padding, streams = places * width, quadratic.shape[1] - 1, own.shape[1]
-    fresh = np.zeros((most + receive, most + receive), np.complex128)
-    tableau, small = fresh.copy(), np.empty((width + receive, width + receive), np.complex128)
-    edges, antenna = np.zeros(places + 1, np.int64), np.empty(most, np.int64)
-    column, mine = fresh[0].copy(), np.empty((streams, most), np.complex128)
-    inside, seen = np.empty(places, np.bool_), np.empty(places, np.bool_)
+    users, places, width, receive = outlook.channels.shape
+    prices, ceilings, streams = outlook.prices, outlook.ceilings, outlook.own.shape[1]
+    room, small = room_for(outlook), np.zeros((width + receive, width + receive), np.complex128)
+    tableau, edges, column = room[0], room[1], np.zeros(len(room[0]), np.complex128)
+    flags = np.zeros((3, places), np.bool_)
+    inside, seen, held = flags[0], flags[1], flags[2]
 
     for u in range(users):
-        scheduled, corner = False, 0
+        scheduled, best = False, 0.0
         for c in range(places):
-            scheduled |= links[u, c]
-            for a in range(width):
-                if columns[u, c, a] < padding and (links[u, c] or prices[u, c] < _TOO_DEAR):
-                    antenna[corner] = columns[u, c, a]
-                    for s in range(streams):
-                        mine[s, corner] = own[u, s, c, a]
-                    corner += 1
-            edges[c + 1] = corner
-        size, best, scale = corner + receive, 0.0, 1 / weights[u]
-        for c in range(places):
-            for i in range(edges[c], edges[c + 1]):
-                for j in range(i + 1):
-                    fresh[i, j] = scale * quadratic[samples[u], antenna[i], antenna[j]]
-                for s in range(streams):
-                    for j in range(i + 1):
-                        fresh[i, j] -= mine[s, i].conjugate() * mine[s, j]
-                fresh[i, i] += loading[u, c]
-                for n in range(receive):
-                    fresh[corner + n, i] = channels[u, c, i - edges[c], n]
-
+            held[c] = links[u, c]
+            scheduled |= held[c]
         for climb in range(0 if scheduled else 1, 2):
-            for i in range(size):
-                for j in range(i + 1):
-                    tableau[i, j] = fresh[i, j] if j < corner else 0
+            corner = fill(room, outlook, quadratic, u, held, _TOO_DEAR)
+            size = corner + receive
             price, count, worth = 0.0, 0, -np.inf
             for c in range(places):
                 inside[c], seen[c] = climb == 0 and links[u, c], edges[c] == edges[c + 1]
                 if inside[c]:
-                    _sweep(tableau, size, edges[c], edges[c + 1], np.float64(1), column)
+                    sweep(tableau, size, edges[c], edges[c + 1], np.float64(1), column)
                     price, count = price + prices[u, c], count + 1
             if climb == 0:
                 gains = _gains(tableau, size, size, corner, size, small)
@@ -176,7 +191,7 @@ def choose(
                 if pick < 0 or patience == 0:
                     break
                 sign = -1.0 if inside[pick] else 1.0
-                _sweep(tableau, size, edges[pick], edges[pick + 1], sign, column)
+                sweep(tableau, size, edges[pick], edges[pick + 1], sign, column)
                 inside[pick], seen[pick] = not inside[pick], True
                 price, count = price + sign * prices[u, pick], count + int(sign)
                 if worth > best:

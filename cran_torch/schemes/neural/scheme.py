@@ -4,18 +4,16 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Unpack
 
-import torch
 from torch import Tensor, nn
 
 from ...clustering.ranking import is_learning
 from ...goals.powers import needs_powers
 from ...iteration.instance import Instance
 from ...iteration.part import Part
-from ...iteration.precoding import stream_rows
-from ...iteration.pruning import NEGLIGIBLE_RATE
 from ...iteration.starts import greedy_start, matched_start
 from ...iteration.state import State
-from ...model.pattern import antenna_owners, squared
+from ...model.pattern import antenna_owners, energy
+from ...model.rates import NEGLIGIBLE_RATE
 from ...parts import rivals
 from ...parts.best import Best
 from ...parts.gates import Gates
@@ -95,14 +93,13 @@ class NeuralWMMSE(Scheme):
         return greedy_start(instance, len(instance.sizes), _ranked, _SPARE)
 
 
-@torch.no_grad()
-def _ranked(instance: Instance) -> Tensor:
+def _ranked(instance: Instance, rows: Tensor, mask: Tensor) -> Tensor:
     """Each stream's row at its antennas' share of the power, against what leaks in."""
-    (rows, mask), pattern = stream_rows(instance), instance.pattern
+    pattern = instance.pattern
     serving = pattern.total(pattern.candidates.long()) > 0
     power = instance.power * serving / instance.power.new_tensor(pattern.antennas)
     rows = rows * power.sqrt()[:, None, antenna_owners(pattern.antennas, rows.device)]
-    return rows * mask * (1 + _LEAK * squared(rows * ~mask).sum(-1, keepdim=True)).rsqrt()
+    return rows * mask * (1 + _LEAK * energy(rows * ~mask)).rsqrt()[..., None]
 
 
 def _rivals(state: State) -> Iterator[Tensor]:

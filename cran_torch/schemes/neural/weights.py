@@ -15,7 +15,7 @@ from ...support.storage import StrPath, check_version, save_npz
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("weights.npz")
-FEATURES = [f"{node} {name}" for node, names in FIGURES.items() for name in names.split()]
+FEATURES = [f"{node} {name}" for node, names in FIGURES.items() for name in names]
 FEATURES += [f"control {name}" for name in Controls._fields]
 
 

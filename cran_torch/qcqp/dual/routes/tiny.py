@@ -52,7 +52,8 @@ class Tiny(NamedTuple):
 
 
 @allocating
-def _prepare(users: int, size: int) -> Tiny:
+def prepare(users: int, size: int) -> Tiny:
+    """Room for eight samples."""
     entries, square = users * size, triangle(size)
     return Tiny(
         users, size, buffer(entries), buffer(users), buffer(users), buffer(_SHIFT + 1),
@@ -64,13 +65,7 @@ def _prepare(users: int, size: int) -> Tiny:
 def _pack(tiny: Tiny, batch: Batch, samples: NDArray) -> None:
     """Pack the first eight ``samples``. The last one fills any lanes that are left."""
     _, _, links, gains, weights, power_cost, _, penalty, diagonal, _, ridge, _ = batch
-    users, size, rows, matrix, numbers = (
-        tiny.users,
-        tiny.size,
-        tiny.gains,
-        tiny.matrix,
-        tiny.numbers,
-    )
+    users, size, rows, numbers = tiny.users, tiny.size, tiny.gains, tiny.numbers
     for lane in range(WIDTH):
         b, level = samples[min(lane, len(samples) - 1)], ridge
         for k in range(users):
@@ -83,7 +78,14 @@ def _pack(tiny: Tiny, batch: Batch, samples: NDArray) -> None:
             put(tiny.spare, m, lane, diagonal[b, m] if diagonal.size else 0.0)
         put(numbers, _COST, lane, power_cost[b, 0])
         put(numbers, _RIDGE, lane, level)
+    _form(tiny)
 
+
+@routine
+def _form(tiny: Tiny) -> None:
+    """Make the matrix. ``spare`` has its diagonal term, and ``numbers`` the ridge's share."""
+    users, size, rows, matrix = tiny.users, tiny.size, tiny.gains, tiny.matrix
+    numbers = tiny.numbers
     trace = splat(0.0)
     for m in range(size):
         for p in range(m + 1):
@@ -107,8 +109,8 @@ def _pack(tiny: Tiny, batch: Batch, samples: NDArray) -> None:
 
 @leaf
 def _minimise(tiny: Tiny) -> Any:
-    """Solve for the beams. Returns the usage and its curvature."""
-    users, size, gains, _, served, numbers, matrix, factor, beams, spare = tiny
+    """Solve for the beams, and return the usage."""
+    users, size, gains, _, served, numbers, matrix, factor, beams, _ = tiny
     cost = load(numbers, _COST)
     for at in range(triangle(size)):
         store(factor, at, load(matrix, at))
@@ -116,18 +118,32 @@ def _minimise(tiny: Tiny) -> Any:
         at = triangle(m) + m
         store(factor, at, load(factor, at) + scaled(cost, load(numbers, _MULTIPLIER)))
     factorise(factor, 0, size)
-    power, curvature = splat(0.0), splat(0.0)
     for k in range(users):
         for at in range(k * size, k * size + size):
             store(beams, at, inner(load(gains, at), load(served, k)))
         substitute(factor, 0, size, beams, k * size)
-        for at in range(k * size, k * size + size):
-            store(spare, at, load(beams, at))
-            power = power + dot(load(beams, at), load(beams, at))
+    return scaled(_energy(beams, users * size), cost)
+
+
+@leaf
+def _energy(vectors: NDArray, length: int) -> Any:
+    total = splat(0.0)
+    for at in range(length):
+        total = total + dot(load(vectors, at), load(vectors, at))
+    return total
+
+
+@leaf
+def _bend(tiny: Tiny, at: int, end: int, group: int, sums: NDArray) -> None:
+    """Add the curvature at the last beams to that of the groups of the samples from ``at`` on."""
+    users, size, _, _, _, numbers, _, factor, beams, spare = tiny
+    for row in range(users * size):
+        store(spare, row, scaled(load(beams, row), load(numbers, _COST)))
+    for k in range(users):
         forward(factor, 0, size, spare, k * size, 0)
-    for at in range(users * size):
-        curvature = curvature + dot(load(spare, at), load(spare, at))
-    return scaled(power, cost), scaled(scaled(curvature + curvature, cost), cost)
+    halves = _energy(spare, users * size)
+    for lane in range(min(WIDTH, end - at)):
+        sums[_CURVATURE, (at + lane) // group] += 2 * real_in(halves, lane)
 
 
 @routine
@@ -148,19 +164,18 @@ def _room(groups: NDArray, beams: NDArray) -> tuple[Any, int]:
     """Room for the fewest groups that leave no lane empty, and their number."""
     group = groups.shape[1]
     count = min(WIDTH // min(WIDTH, group & -group), len(groups))
-    return [_prepare(beams.shape[1], beams.shape[3]) for _ in range(tiles(count * group))], count
+    return [prepare(beams.shape[1], beams.shape[3]) for _ in range(tiles(count * group))], count
 
 
-@routine
+@leaf
 def _measure(tiny: Tiny, at: int, end: int, group: int, sums: NDArray) -> None:
-    """Solve for the samples from ``at`` on, and add to their groups' usage and curvature."""
+    """Solve for the samples from ``at`` on, and add to their groups' usage."""
     lanes = min(WIDTH, end - at)
     for lane in range(lanes):
         put(tiny.numbers, _MULTIPLIER, lane, sums[_LEVEL, (at + lane) // group])
-    usage, curvatures = _minimise(tiny)
+    usage = _minimise(tiny)
     for lane in range(lanes):
         sums[_USED, (at + lane) // group] += real_in(usage, lane)
-        sums[_CURVATURE, (at + lane) // group] += real_in(curvatures, lane)
 
 
 @routine
@@ -169,6 +184,49 @@ def _reject(tiny: Tiny, samples: NDArray, group: int, verdicts: NDArray) -> None
     for lane in range(min(WIDTH, len(samples))):
         if singular >> lane & 1:
             verdicts[samples[lane] // group] = math.nan
+
+
+@allocating
+def _search(packs: Any, end: int, group: int, sums: NDArray) -> None:
+    """Move each group's multiplier until its usage is at the limit."""
+    for taken in range(STRETCHED_STEPS + 1):
+        clear(sums[_USED:])
+        for at in range(0, end, WIDTH):
+            _measure(packs[at // WIDTH], at, end, group, sums)
+        moving = False
+        for g in range(end // group if taken < STRETCHED_STEPS else 0):
+            moving |= _distance(sums[_USED, g] / group, sums[_LEVEL, g]) > TOLERANCE
+        if not moving:
+            break
+        for at in range(0, end, WIDTH):
+            _bend(packs[at // WIDTH], at, end, group, sums)
+        for g in range(end // group):
+            used, curvature = sums[_USED, g] / group, sums[_CURVATURE, g] / group
+            if _distance(used, sums[_LEVEL, g]) > TOLERANCE:
+                level = max(sums[_LEVEL, g] + 2 * used * (math.sqrt(used) - 1) / curvature, 0.0)
+                sums[_LEVEL, g] = level if curvature > NEGLIGIBLE else 0.0
+
+
+@routine
+def solve_packed(tiny: Tiny, ridge: float, lanes: int, sums: NDArray) -> int:
+    """Solve for gains and weights that are in their lanes already, under a budget of 1.
+
+    The first row of ``sums`` ``[4, WIDTH]`` has the multipliers. Returns the lanes that failed, as
+    the bits of a number.
+    """
+    for m in range(tiny.size):
+        store(tiny.spare, m, splat(0.0))
+    store(tiny.numbers, _COST, splat(1.0))
+    store(tiny.numbers, _RIDGE, splat(ridge))
+    _form(tiny)
+    _search((tiny,), lanes, 1, sums)
+    failed = nearly_singular(tiny.matrix, tiny.factor, 0, tiny.size)
+    for lane in range(lanes):
+        failed |= (not _distance(sums[_USED, lane], sums[_LEVEL, lane]) <= TOLERANCE) << lane
+        put(tiny.spare, 0, lane, 1 / math.sqrt(max(sums[_USED, lane], 1.0)))
+    for at in range(tiny.users * tiny.size):
+        store(tiny.beams, at, scaled(load(tiny.beams, at), load(tiny.spare, 0)))
+    return failed
 
 
 @kernel
@@ -183,19 +241,7 @@ def solve(batch: Batch, further: None, groups: NDArray, results: Any) -> None:
             _pack(packs[at // WIDTH], batch, samples[at:])
         for g in range(own):
             sums[_LEVEL, g] = multipliers[samples[g * group] // group, 0]
-        for taken in range(STRETCHED_STEPS + 1):
-            clear(sums[_USED:])
-            for at in range(0, end, WIDTH):
-                _measure(packs[at // WIDTH], at, end, group, sums)
-            moving = False
-            for g in range(own if taken < STRETCHED_STEPS else 0):
-                used, curvature = sums[_USED, g] / group, sums[_CURVATURE, g] / group
-                if _distance(used, sums[_LEVEL, g]) > TOLERANCE:
-                    step, moving = 2 * used * (math.sqrt(used) - 1) / curvature, True
-                    level = max(sums[_LEVEL, g] + step, 0.0)
-                    sums[_LEVEL, g] = level if curvature > NEGLIGIBLE else 0.0
-            if not moving:
-                break
+        _search(packs, end, group, sums)
 
         for at in range(0, end, WIDTH):
             tiny = packs[at // WIDTH]
@@ -229,6 +275,7 @@ def adjoint(batch: Batch, further: None, groups: NDArray, results: Any) -> None:
             users, size, _, _, _, numbers, _, factor, beams, solved = tiny
             _pack(tiny, batch, samples[at:])
             _measure(tiny, at, end, group, sums)
+            _bend(tiny, at, end, group, sums)
             _reject(tiny, samples[at:], group, verdicts)
             for lane in range(min(WIDTH, end - at)):
                 for k in range(users):

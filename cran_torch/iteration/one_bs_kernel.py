@@ -1,0 +1,160 @@
+"""Plain WMMSE from the problem's arrays to the solution's, with a sample in each lane."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.compiling import allocating, kernel, leaf, routine
+from ..kernels.lanes import WIDTH, buffer, dot, get, load, put, real_in, splat, store
+from ..kernels.scalars import squared
+from ..qcqp.dual.routes import tiny
+from .loop_kernel import rated, settles
+from .pruning_kernel import bar_of, stays
+
+
+class _Lanes(NamedTuple):
+    """Eight samples, in an instance's units."""
+
+    step: tiny.Tiny
+    channel: NDArray  # lanes [K, M]
+    last: NDArray  # lanes [K, M], the beams of the samples that have ended
+    receivers: NDArray  # lanes [K], conj(u)
+    alpha: NDArray  # [WIDTH, K], and 0 for a user that has left the pool
+    sinr: NDArray  # [WIDTH, K]
+    rates: NDArray  # [WIDTH, K]
+    sums: NDArray  # the step's multipliers, and its room
+
+
+@allocating
+def _room(users: int, size: int) -> _Lanes:
+    return _Lanes(
+        tiny.prepare(users, size), buffer(users * size), buffer(users * size), buffer(users),
+        np.zeros((WIDTH, users)), np.zeros((WIDTH, users)), np.zeros((WIDTH, users)),
+        np.zeros((4, WIDTH)),
+    )  # fmt: skip
+
+
+@leaf
+def _start(own: _Lanes, lane: int, inputs: Any, b: int, limits: Any) -> float:
+    """Scale sample ``b`` and give it matched filters. Returns its largest weight in play.
+
+    That is 0 for a sample that is left to the steps: with nothing to send, twins, or a faulty SNR.
+    """
+    channel, power, noise, weights, fingerprint = inputs
+    (users, size), alpha, prints = channel.shape[1:], own.alpha[lane], own.rates[lane]
+    unit, served, plain = 0.0, 0, power[b] > 0
+    for k in range(users):
+        amplitude, gain, projection = math.sqrt(power[b]) / math.sqrt(noise[b, k]), 0.0, 0j
+        for m in range(size):
+            entry = channel[b, k, m] * amplitude
+            put(own.channel, k * size + m, lane, entry)
+            gain += squared(entry)
+            projection += entry.conjugate() * fingerprint[m]
+        alpha[k], own.sinr[lane, k] = weights[b, k] if gain > 0 else 0.0, gain
+        prints[k], unit = alpha[k] * squared(projection), max(unit, alpha[k])
+        served += alpha[k] > 0
+        plain &= gain <= limits.snr
+        for j in range(k):
+            plain &= abs(prints[j] - prints[k]) >= limits.twins * max(prints[j], prints[k])
+    for k in range(users):
+        scale = 1 / math.sqrt(served * own.sinr[lane, k]) if alpha[k] else 0.0
+        alpha[k] = alpha[k] / unit if alpha[k] else 0.0
+        for at in range(k * size, k * size + size):
+            put(own.step.beams, at, lane, scale * get(own.channel, at, lane).conjugate())
+    return unit if plain else 0.0
+
+
+@routine
+def _receive(own: _Lanes, beams: NDArray, lanes: int, rounding: float) -> None:
+    """Each user's SINR and receiver."""
+    users, size = own.step.users, own.step.size
+    for k in range(users):
+        signal, others = splat(0.0), splat(0.0)
+        for j in range(users):
+            heard = splat(0.0)
+            for m in range(size):
+                heard = heard + load(own.channel, k * size + m) * load(beams, j * size + m)
+            if j == k:
+                signal = heard
+            else:
+                others = others + dot(heard, heard)
+        store(own.receivers, k, signal)
+        for lane in range(lanes):
+            wanted, rest = get(own.receivers, k, lane), real_in(others, lane)
+            rest += max(1.0, rounding * rest)
+            own.sinr[lane, k], share = squared(wanted) / rest, 1 / (rest + squared(wanted))
+            put(own.receivers, k, lane, complex(share * wanted.real, -share * wanted.imag))
+
+
+@leaf
+def _state(own: _Lanes, lanes: int) -> None:
+    step = own.step
+    for k in range(step.users):
+        for lane in range(lanes):
+            put(step.weights, k, lane, own.alpha[lane, k] * (1 + own.sinr[lane, k]))
+        store(step.served, k, load(step.weights, k))
+        for at in range(k * step.size, (k + 1) * step.size):
+            store(step.gains, at, load(own.receivers, k) * load(own.channel, at))
+
+
+@leaf
+def _keep(own: _Lanes, lane: int) -> None:
+    size = own.step.size
+    for k in range(own.step.users):
+        for at in range(k * size, k * size + size):
+            put(own.last, at, lane, get(own.step.beams, at, lane) if own.alpha[lane, k] else 0j)
+
+
+@leaf
+def _finish(own: _Lanes, lane: int, inputs: Any, b: int, results: Any) -> None:
+    beams, clusters, rates, (power, total, value, _) = results
+    amplitude, size = math.sqrt(inputs[1][b]), own.step.size
+    for k in range(own.step.users):
+        for m in range(size):
+            beams[b, k, m] = entry = amplitude * get(own.last, k * size + m, lane)
+            power[b] += squared(entry)
+            clusters[b, k] |= entry != 0
+        rates[b, k] = math.log1p(own.sinr[lane, k]) / math.log(2)
+        total[b] += rates[b, k]
+        value[b] += rates[b, k] * inputs[3][b, k]
+
+
+@kernel
+def solve(inputs: Any, settings: Any, samples: NDArray, results: Any, outcome: Any) -> None:
+    """Fill in the ``results``, which start at zero. A sample with no price of power has failed."""
+    rules, _, limits = settings
+    (users, size), prices = inputs[0].shape[1:], results[3][3]
+    own = _room(users, size)
+    for lead in range(0, len(samples), WIDTH):
+        lanes, running = min(WIDTH, len(samples) - lead), 0
+        for lane in range(lanes):
+            b, own.sums[0, lane] = samples[lead + lane], 0.0
+            prices[b] = _start(own, lane, inputs, b, limits) or math.nan
+            running |= (prices[b] > 0) << lane
+        for taken in range(rules.iterations + 1):
+            failed = 0
+            if taken:
+                _state(own, lanes)
+                failed = tiny.solve_packed(own.step, limits.ridge, lanes, own.sums)
+            _receive(own, own.step.beams, lanes, limits.rounding)
+            for lane in range(lanes):
+                if not running >> lane & 1:
+                    continue
+                b, alpha, rates = samples[lead + lane], own.alpha[lane], own.rates[lane]
+                moved, total = rated(own.sinr[lane], alpha, rates)
+                bar = bar_of(rates, alpha, rules.min_rate, size)
+                for k in range(users if taken else 0):
+                    alpha[k] *= stays((rates[k], alpha[k], False), bar)
+                settled = taken > 0 and settles(outcome, b, taken, moved, total, settings)
+                if settled or taken == rules.iterations or failed >> lane & 1:
+                    slope = own.sums[0, lane] / (math.log(2) * inputs[1][b])
+                    prices[b] *= math.nan if failed >> lane & 1 else slope
+                    running ^= 1 << lane
+                    _keep(own, lane)
+            if not running:
+                break
+        _receive(own, own.last, lanes, limits.rounding)
+        for lane in range(lanes):
+            _finish(own, lane, inputs, samples[lead + lane], results)
