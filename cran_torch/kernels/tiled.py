@@ -6,6 +6,7 @@ eight rows, then those of the next eight. A factor holds the reciprocals of its 
 
 import math
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .cholesky import triangle
@@ -42,12 +43,15 @@ def factorise(matrix: NDArray, base: int, size: int) -> float:
 
 
 @routine
-def forward(factor: NDArray, base: int, size: int, vectors: NDArray, at: int) -> None:
-    """Overwrite eight vectors x, one in each lane, with L⁻¹ x."""
-    for i in range(0, size, 2):  # Two rows at a time share their loads.
+def forward(factor: NDArray, base: int, size: int, vectors: NDArray, at: int, first: int) -> None:
+    """Overwrite eight vectors x, one in each lane, with L⁻¹ x.
+
+    They are taken as zero before row ``first``, which is even.
+    """
+    for i in range(first, size, 2):  # Two rows at a time share their loads.
         row, lane, below = base + start(i // WIDTH), i % WIDTH, min(i + 1, size - 1)
         entry, other = load(vectors, at + i), load(vectors, at + below)
-        for p in range(i):
+        for p in range(first, i):
             entry = entry - splat(get(factor, row + p, lane)) * load(vectors, at + p)
             other = other - splat(get(factor, row + p, lane + 1)) * load(vectors, at + p)
         entry = scaled(entry, splat(get(factor, row + i, lane)))
@@ -57,18 +61,18 @@ def forward(factor: NDArray, base: int, size: int, vectors: NDArray, at: int) ->
 
 
 @routine
-def substitute(factor: NDArray, base: int, size: int, vectors: NDArray, at: int) -> None:
-    """Overwrite eight vectors x, one in each lane, with (L Lᴴ)⁻¹ x."""
-    forward(factor, base, size, vectors, at)
-    for i in range(size - 1 & ~1, -1, -2):
-        row, lane, other = base + start(i // WIDTH), i % WIDTH, splat(0.0)
+def substitute(factor: NDArray, size: int, vectors: NDArray, at: int, first: int) -> None:
+    """Overwrite such vectors with (L Lᴴ)⁻¹ x from row ``first`` on, for a factor at base 0."""
+    forward(factor, np.int64(0), size, vectors, at, first)
+    for i in range(size - 1 & ~1, first - 1, -2):
+        row, lane, other = start(i // WIDTH), i % WIDTH, splat(0.0)
         if i + 1 < size:
             other = scaled(load(vectors, at + i + 1), splat(get(factor, row + i + 1, lane + 1)))
             store(vectors, at + i + 1, other)
         entry = load(vectors, at + i) - inner(splat(get(factor, row + i, lane + 1)), other)
         entry = scaled(entry, splat(get(factor, row + i, lane)))
         store(vectors, at + i, entry)
-        for p in range(i):
+        for p in range(first, i):
             change = inner(splat(get(factor, row + p, lane)), entry)
             change = change + inner(splat(get(factor, row + p, lane + 1)), other)
             store(vectors, at + p, load(vectors, at + p) - change)

@@ -189,8 +189,9 @@ def _hessian(route: Pooled, blocks: Blocks, prices: NDArray, beams: NDArray, out
                 store(step, tile, scaled(total, scale))
             for j in range(pool):
                 put(halves, a // WIDTH * pool + j, a % WIDTH, get(step, 0, j))
+        base = route.owners[user] * start(depth)
         for group in range(tiles(links)):
-            forward(route.factors, route.owners[user] * start(depth), pool, halves, group * pool)
+            forward(route.factors, base, pool, halves, group * pool, np.int64(0))
         for a in range(links):
             own, place = a // WIDTH * pool, a % WIDTH
             for group in range(a // WIDTH + 1):

@@ -2,15 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ....kernels.cholesky import ILL_CONDITIONED
 from ....kernels.compiling import allocating, kernel, routine
-from ....kernels.lanes import WIDTH, buffer, get, inner, load, put, splat, store, summed, tiles
+from ....kernels.lanes import WIDTH, buffer, get, load, put, splat, store, tiles
 from ....kernels.tiled import factorise, start, substitute
 from .. import ascent
 from ..blocks import Batch, Blocks, product
 from ..lagrangian import residual
+
+# With more users than rows a refinement costs many solves, so it waits until 8 digits are lost.
+_ILL_AND_CROWDED = 1e8
 
 
 class Shared(NamedTuple):
@@ -44,15 +48,16 @@ def _minimise(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray) ->
     for i in range(size):
         at, lane = start(i // WIDTH) + i, i % WIDTH
         put(factor, at, lane, get(factor, at, lane) + get(prices, i, 0))
-    nearly_singular = factorise(factor, 0, size) > ILL_CONDITIONED
+    bar = _ILL_AND_CROWDED if blocks.pool > size else ILL_CONDITIONED
+    nearly_singular = factorise(factor, 0, size) > bar
     for block in range(len(blocks.users)):
         top = block * size
         for row in range(top, top + size):
             store(beams, row, load(blocks.linear, row))
-        substitute(factor, 0, size, beams, top)
+        substitute(factor, size, beams, top, np.int64(0))
         if nearly_singular:
             residual(blocks, block, prices, beams, room, spare)
-            substitute(factor, 0, size, spare, top)
+            substitute(factor, size, spare, top, np.int64(0))
             for row in range(top, top + size):
                 store(beams, row, load(beams, row) + load(spare, row))
 
@@ -60,40 +65,33 @@ def _minimise(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray) ->
 @routine
 def _solve_again(route: Shared, blocks: Blocks, prices: NDArray, vectors: NDArray) -> None:
     for block in range(len(blocks.users)):
-        substitute(route.factor, 0, route.size, vectors, block * route.size)
+        substitute(route.factor, route.size, vectors, block * route.size, np.int64(0))
 
 
 @routine
 def _hessian(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray, out: NDArray) -> None:
     """Two BSs' entry sums M⁻¹ ∘ Σ_k conj(w_k) w_kᵀ over their antennas."""
-    size, _, factor, _, inverse = route
-    rows, stations, power, count = (
-        blocks.rows,
-        blocks.stations,
-        blocks.power_cost,
-        len(blocks.users),
-    )
-    a = 0
+    size, _, factor, by_row, inverse = route
+    rows, stations, power = blocks.rows, blocks.stations, blocks.power_cost
+    count, a = len(blocks.users), 0
+    for block in range(count):
+        for i in range(size):
+            store(by_row, i * count + block, load(beams, block * size + i))
     for i in range(size):
-        if i % WIDTH == 0:
-            for j in range(size):
+        if i % WIDTH == 0:  # The next eight columns of M⁻¹, from the diagonal down.
+            for j in range(i, size):
                 store(inverse, j, splat(0.0))
             for j in range(i, min(i + WIDTH, size)):
                 put(inverse, j, j - i, 1.0)
-            substitute(factor, 0, size, inverse, 0)
+            substitute(factor, size, inverse, np.int64(0), i)
         a += i == rows[a + 1]
-        for b in range(a + 1):
-            total = splat(0.0)
-            for j in range(rows[b], min(rows[b + 1], i + 1)):
-                sums = splat(0.0)
-                for block in range(count):
-                    sums = sums + inner(
-                        load(beams, block * size + j), load(beams, block * size + i)
-                    )
-                entry = (1.0 if i == j else 2.0) * get(inverse, j, i % WIDTH)
-                total = total + sums * splat(entry)
+        for b in range(a, blocks.runs[1]):
+            total = 0.0
+            for j in range(max(rows[b], i), rows[b + 1]):
+                term = get(inverse, j, i % WIDTH) * product(by_row, count, j, i)
+                total += term.real if i == j else 2 * term.real
             costs = get(power, a, 0).real * get(power, b, 0).real
-            out[stations[a, 0], stations[b, 0]] += costs * summed(total).real
+            out[stations[a, 0], stations[b, 0]] += costs * total
 
 
 @kernel
