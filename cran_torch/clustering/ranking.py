@@ -15,7 +15,8 @@ def is_learning(module: nn.Module) -> bool:
 
 def ranks(values: Tensor, dim: int) -> Tensor:
     """0 for the largest along ``dim``, 1 for the next, and so on. Ties go to the lower index."""
-    return values.argsort(dim=dim, descending=True, stable=True).argsort(dim=dim)
+    order = values.argsort(dim=dim, descending=True, stable=True)
+    return order.scatter(dim, order, torch.ones_like(order).cumsum(dim) - 1)
 
 
 def within_gap(strength_db: Tensor, gap_db: Tensor, softness_db: float | None) -> Tensor:

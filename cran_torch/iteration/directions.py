@@ -17,7 +17,7 @@ def local_channel(instance: Instance, links: Tensor) -> Tensor:
     pattern, channel = instance.pattern, instance.channel
     inside = (pattern.columns < channel.shape[-1]) & links[..., None]
     columns = (pattern.columns * inside).flatten(2)[:, :, None].expand(-1, -1, channel.shape[2], -1)
-    return channel.gather(-1, columns) * inside.flatten(2)[:, :, None]
+    return channel.gather(-1, columns).masked_fill_(~inside.flatten(2)[:, :, None], 0)
 
 
 def singular_vectors(local: Tensor, count: int, squarings: int = SQUARINGS) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..model.pattern import Pattern, positive, squared, sum_by_station
+from ..model.pattern import Pattern, positive, sum_by_station
 from ..model.problem import Problem, flattened
 from ..qcqp import Solver
 from ..qcqp.statement import RIDGE
@@ -97,7 +97,8 @@ class Instance:
         membership = membership.double() if len(membership) == len(channel) else flat(membership)
         power, backhaul, weights = map(flat, (problem.power, problem.backhaul, problem.weights))
         needed = flat(problem.goal.needs(problem)) > 0
-        gain = sum_by_station(squared(channel.detach()).sum(-2), problem.antennas)
+        parts = torch.view_as_real(channel.detach().resolve_conj()).flatten(-2).square().sum(-2)
+        gain = sum_by_station(parts, tuple(2 * count for count in problem.antennas))
         candidates = (membership > 0) & ((weights > 0) | needed)[..., None]
         if needs_gain:
             candidates &= gain > 0

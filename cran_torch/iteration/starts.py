@@ -142,7 +142,7 @@ def matched_start(instance: Instance) -> Tensor:
     local = local_channel(instance, links)
     shape = pattern.columns.shape[2:]
     vectors = singular_vectors(local, instance.streams)
-    beams = (vectors @ local.conj()).unflatten(-1, shape)
+    beams = (vectors.conj() @ local).conj_physical().unflatten(-1, shape)
     strength = energy(beams)  # [B, K, S, C]
     # A BS that the user's best receivers cannot hear would get no beam, and could never gain one.
     whole = energy(local.unflatten(-1, shape)).sum(2)

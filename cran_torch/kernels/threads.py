@@ -1,16 +1,22 @@
 """Sharing a batch's samples among as many threads as torch has."""
 
+import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-# The least work that pays for starting a thread, in complex multiplications.
+# The least work that pays for waking a thread, in complex multiplications.
 _LEAST_WORK = 2e6
-# Samples differ in cost, so a thread that is done early takes more parts.
-_PARTS_PER_THREAD = 8
+
+
+@cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """They sleep between calls. A forked process has none of its parent's, so it gets its own."""
+    return ThreadPoolExecutor(count, "cran_torch")
 
 
 def share(
@@ -18,23 +24,29 @@ def share(
 ) -> None:
     """Call ``run``, which releases the GIL, on parts of ``samples`` in at ``most`` so many threads.
 
-    The threads last for this call alone, so a process that forks leaves none behind.
+    Samples differ in cost, so a thread that is done early takes more parts. They shrink towards
+    the end, where a long one would leave the other threads waiting.
     """
     threads = int(min(torch.get_num_threads(), len(samples), work / _LEAST_WORK, most))
     if threads < 2:
         return run(samples)
-    count = int(min(_PARTS_PER_THREAD * threads, len(samples), 2 * work / _LEAST_WORK))
-    parts = iter(np.array_split(samples, count))
+    least, pieces = int(len(samples) * _LEAST_WORK / (4 * work)) + 1, []
+    while len(samples):
+        size = max(least, len(samples) // (2 * threads))
+        pieces.append(samples[:size])
+        samples = samples[size:]
+    parts = iter(pieces)
 
     def drain() -> None:
         for part in parts:
             run(part)
 
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(threads - 1)]
-        try:
-            drain()
-        finally:
-            list(parts)  # After an interrupt, the helpers start no further part.
-        for helper in helpers:
-            helper.result()
+    pool = _helpers(os.getpid(), torch.get_num_threads() - 1)
+    helpers = [pool.submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        list(parts)  # After an interrupt, the helpers start no further part.
+        wait(helpers := [helper for helper in helpers if not helper.cancel()])
+    for helper in helpers:
+        helper.result()

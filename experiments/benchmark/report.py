@@ -132,11 +132,13 @@ def _pairs(figures: Figures, ours: str, theirs: str) -> str:
 
 def _threads(figures: Figures) -> str:
     def row(label: str) -> tuple[str, ...]:
-        one, two = (1e3 * median(figures[f"{label}: {key}"]) for key in ("one", "two"))
-        return label, _figure(one), _figure(two), f"{one / two:.2f}"
+        keys = "one", "two", "product on one", "product on two"
+        one, two, alone, shared = (1e3 * median(figures[f"{label}: {key}"]) for key in keys)
+        return label, _figure(one), _figure(two), f"{one / two:.2f}", f"{alone / shared:.2f}"
 
     labels = [key.removesuffix(": one") for key in figures if key.endswith(": one")]
-    return markdown_table(("batch", "one thread, ms", "two", "speed-up"), map(row, labels))
+    header = "batch", "one thread, ms", "two", "speed-up", "a matrix product's"
+    return markdown_table(header, map(row, labels))
 
 
 def against_size(results: dict[str, Figures], plan: Plan) -> Figure:

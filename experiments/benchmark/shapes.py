@@ -109,18 +109,26 @@ def batches(plan: Plan) -> list[Shape]:
 
 
 def on_threads(plan: Plan) -> Figures:
-    """Each batch on one thread and on two, and the largest difference in a user's rate."""
+    """Each batch on one thread and on two, and the largest difference in a user's rate.
 
-    def solve(shape: Shape, threads: int) -> torch.Tensor:
+    A matrix product is timed between them. It shows what the machine's second core can give.
+    """
+
+    def on(threads: int, work: Callable[..., Any], *arguments: Any) -> Any:
         torch.set_num_threads(threads)
         try:
-            return shape.scheme(shape.problem).air_rates
+            return work(*arguments)
         finally:
             torch.set_num_threads(1)
 
     figures: Figures = {}
+    counts, matrix = {"one": 1, "two": 2}, torch.ones(500, 500, dtype=torch.complex128)
     for shape in batches(plan):
-        works = {"one": partial(solve, shape, 1), "two": partial(solve, shape, 2)}
-        figures[f"{shape.label}: gap"] = [float((works["one"]() - works["two"]()).abs().max())]
-        figures |= {f"{shape.label}: {key}": x for key, x in in_turn(works, plan.drops).items()}
+        works = {key: partial(on, n, shape.scheme, shape.problem) for key, n in counts.items()}
+        one, two = (work().air_rates for work in works.values())
+        figures[f"{shape.label}: gap"] = [float((one - two).abs().max())]
+        for key, count in counts.items():
+            works[f"product on {key}"] = partial(on, count, torch.mm, matrix, matrix)
+        times = in_turn(works, 3 * plan.repeats)
+        figures |= {f"{shape.label}: {key}": x for key, x in times.items()}
     return figures

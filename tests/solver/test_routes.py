@@ -152,8 +152,8 @@ def test_threads_and_neighbours_change_no_bit_of_a_kernels_result(monkeypatch, a
         problem.channel[::3, 0, :, : antennas[0]] = 0
     expected = outcome(ct.WMMSE(iterations=3), problem)
     started = []
-    pool = threads.ThreadPoolExecutor
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n: started.append(n) or pool(n))
+    pool = threads._helpers
+    monkeypatch.setattr(threads, "_helpers", lambda pid, n: started.append(n) or pool(pid, n))
     monkeypatch.setattr(threads, "_LEAST_WORK", 1)
     outcome(ct.WMMSE(iterations=1), problem)
     assert not started
@@ -170,3 +170,10 @@ def test_the_memory_limit_follows_the_route(monkeypatch, solver):
     ct.WMMSE(iterations=1, solver=solver)(problem)
     with pytest.raises(TooLargeError, match=r"beamformer step.*fewer candidates"):
         ct.WMMSE(ct.Strongest(19), iterations=1, solver=solver)(problem)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_shared_route_is_exact_on_a_crowded_network(seed):
+    problem = ct.HexNetwork().drop(seed).problem(0)
+    ours, theirs = (ct.WMMSE(iterations=6, solver=x)(problem) for x in ("dual", "dual-torch"))
+    close(ours.air_rates, theirs.air_rates, 1e-6)

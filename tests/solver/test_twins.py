@@ -72,15 +72,19 @@ def test_the_view_and_the_network(monkeypatch, case):
             read = state.links if name in ("links", "weights") else ...
             close(ours[read], theirs[read], 1e-9)
 
-    def check_answer(found, network, *arguments):
-        controls, memory = network(*arguments)
+    def check_answer(found, _, *arguments):
+        controls, memory = scheme.network(*arguments)
         for pair in zip((*found[0], found[1]), (*controls, memory), strict=True):
             close(*pair, 1e-12)
 
     views = compared(monkeypatch, features_kernel, "observe", check_view)
     answers = compared(monkeypatch, network_kernel, "forward", check_answer)
-    ct.NeuralWMMSE(iterations=6)(problems()[case])
+    scheme = ct.NeuralWMMSE(iterations=6)
+    scheme(problems()[case])
     assert len(views) == len(answers) == 6
+    with torch.no_grad():  # The next solve reads the weights anew.
+        scheme.network.out.weight.mul_(0.5)
+    scheme(problems()[case])
 
 
 def test_a_hook_on_the_network_is_called():

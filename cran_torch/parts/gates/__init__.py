@@ -1,9 +1,11 @@
 """Gates on the links, and the graph network that steers them, the weights and the beams."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...iteration.part import Part
 from ...iteration.state import State
@@ -38,7 +40,6 @@ class Gates(Part):
     def __init__(self, network: GraphNetwork, iterations: int, soft: bool) -> None:
         super().__init__()
         self.network, self.horizon, self.soft = network, min(iterations, HORIZON), soft
-        self.plain = _plain(network)
         self.frozen_from = int(_FROZEN_FROM * self.horizon)
         self.settles_from = self.frozen_from + 1
 
@@ -116,18 +117,16 @@ class Gates(Part):
         with self._watching():
             observer = features_kernel if untracked(solver, state.beams) else features
             view = observer.observe(state, own, pace)
-        if untracked(solver, state.beams) and self.plain:
-            return view, *network_kernel.forward(self.network, view, *inputs)
+        if untracked(solver, state.beams) and self._layers:
+            return view, *network_kernel.forward(self._layers, view, *inputs)
         return view, *self.network(view, *inputs)
+
+    @cached_property
+    def _layers(self) -> tuple[Any, ...] | None:
+        """Each solve has a part of its own, so these follow the network's training."""
+        from . import network_kernel
+
+        return network_kernel.layers_of(self.network)
 
     def _watching(self) -> torch.set_grad_enabled:
         return torch.set_grad_enabled(torch.is_grad_enabled() and not self.soft)
-
-
-def _plain(network: GraphNetwork) -> bool:
-    """Whether the kernel stands for the network: in double precision, with nothing added to it."""
-    kinds = GraphNetwork, nn.Sequential, nn.Linear, nn.SiLU
-    changed = (
-        type(x) not in kinds or x._forward_hooks or x._forward_pre_hooks for x in network.modules()
-    )
-    return network.out.weight.dtype == torch.float64 and not any(changed)

@@ -124,18 +124,27 @@ def _forward(layers: Any, inputs: Any, samples: NDArray, results: Any) -> None:
                 )
 
 
-def forward(
-    network: GraphNetwork, view: View, memory: Tensor, pattern: Pattern, links: Tensor
-) -> tuple[Controls, Tensor]:
-    """What ``network`` gives, for double precision."""
+def layers_of(network: GraphNetwork) -> tuple[Any, ...] | None:
+    """The kernel's layers, if it stands for the network: in double precision, and as it came."""
+    kinds = GraphNetwork, nn.Sequential, nn.Linear, nn.SiLU
+    changed = (
+        type(x) not in kinds or x._forward_hooks or x._forward_pre_hooks for x in network.modules()
+    )
+    if network.out.weight.dtype != torch.float64 or any(changed):
+        return None
 
     def arrays(*modules: nn.Module) -> tuple[NDArray, ...]:
-        found = (x.numpy(force=True).T for each in modules for x in each.parameters())
-        return tuple(map(np.ascontiguousarray, found))
+        return tuple(array(x.t()) for each in modules for x in each.parameters())
 
     seeing = arrays(network.see_link, network.see_user, network.see_station)
     telling = arrays(network.link, network.remember, network.out)
-    layers = *seeing, arrays(network.user), arrays(network.station), *telling
+    return *seeing, arrays(network.user), arrays(network.station), *telling
+
+
+def forward(
+    layers: tuple[Any, ...], view: View, memory: Tensor, pattern: Pattern, links: Tensor
+) -> tuple[Controls, Tensor]:
+    """What the network with these ``layers`` gives."""
     inputs = tuple(map(array, (pattern.stations, links, *view[:3], view.weights, memory)))
     results = np.zeros((*links.shape, len(UNITS))), np.zeros(memory.shape)
     run = partial(_forward, layers, inputs, results=results)

@@ -162,7 +162,7 @@ def pack(batch: Batch, b: int) -> Blocks:
 
 @routine
 def product(heard: NDArray, depth: int, one: int, other: int) -> complex:
-    """An entry of Gᴴ G, where each column of G fills ``depth`` values."""
+    """An entry of Gᴴ G, for ``depth`` = tiles(J)."""
     total = splat(0.0)
     for tile in range(depth):
         total = total + inner(load(heard, one * depth + tile), load(heard, other * depth + tile))

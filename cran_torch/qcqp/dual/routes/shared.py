@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from ....kernels.cholesky import ILL_CONDITIONED
 from ....kernels.compiling import allocating, kernel, routine
-from ....kernels.lanes import WIDTH, buffer, get, load, put, splat, store, tiles
+from ....kernels.lanes import WIDTH, buffer, get, inner, load, put, splat, store, summed, tiles
 from ....kernels.tiled import factorise, start, substitute
 from .. import ascent
-from ..blocks import Batch, Blocks, product
+from ..blocks import Batch, Blocks
 from ..lagrangian import residual
 
 # With more users than rows a refinement costs many solves, so it waits until 8 digits are lost.
@@ -23,26 +23,48 @@ class Shared(NamedTuple):
     size: int
     matrix: NDArray  # tiled
     factor: NDArray  # tiled
+    outer: NDArray  # tiled, Σ_k conj(w_k) w_kᵀ
+    places: NDArray  # [2, size], where each row starts in ``Blocks.heard`` and in the beams
     spare: NDArray  # lanes [rows]
     room: NDArray  # lanes [rows]
 
 
+@routine
+def _gram(vectors: NDArray, places: NDArray, length: int, stride: int, out: NDArray) -> None:
+    """The inner products of the vectors at these ``places``. Two by two, they share their loads."""
+    last = len(places) - 1
+    for i in range(0, last + 1, 2):
+        below, row = min(i + 1, last), start(i // WIDTH)
+        for j in range(0, i + 1, 2):
+            beside = min(j + 1, last)
+            first = second = third = fourth = splat(0.0)
+            for value in range(length):
+                at = value * stride
+                upper, lower = load(vectors, places[i] + at), load(vectors, places[below] + at)
+                left, right = load(vectors, places[j] + at), load(vectors, places[beside] + at)
+                first, second = first + inner(upper, left), second + inner(upper, right)
+                third, fourth = third + inner(lower, left), fourth + inner(lower, right)
+            put(out, row + j, i % WIDTH, summed(first))
+            put(out, row + beside, i % WIDTH, summed(second))
+            put(out, row + j, below % WIDTH, summed(third))
+            put(out, row + beside, below % WIDTH, summed(fourth))
+
+
 @allocating
 def _prepare(blocks: Blocks) -> Shared:
-    rows, antennas = blocks.rows[-1], blocks.antennas
+    rows = blocks.rows[-1]
     size, depth = rows // max(1, len(blocks.users)), tiles(blocks.pool)
-    length = start(tiles(size))
-    matrix = buffer(length)
+    length, places = start(tiles(size)), np.zeros((2, size), np.int64)
     for i in range(size):
-        for j in range(i + 1):
-            entry = product(blocks.heard, depth, antennas[i, 0], antennas[j, 0])
-            put(matrix, start(i // WIDTH) + j, i % WIDTH, entry)
-    return Shared(size, matrix, buffer(length), buffer(rows), buffer(rows))
+        places[0, i], places[1, i] = blocks.antennas[i, 0] * depth, i
+    matrix = buffer(length)
+    _gram(blocks.heard, places[0], depth, np.int64(1), matrix)
+    return Shared(size, matrix, buffer(length), buffer(length), places, buffer(rows), buffer(rows))
 
 
 @routine
 def _minimise(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray) -> None:
-    size, matrix, factor, spare, room = route
+    size, matrix, factor, _, _, spare, room = route
     for at in range(start(tiles(size))):
         store(factor, at, load(matrix, at))
     for i in range(size):
@@ -71,12 +93,9 @@ def _solve_again(route: Shared, blocks: Blocks, prices: NDArray, vectors: NDArra
 @routine
 def _hessian(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray, out: NDArray) -> None:
     """Two BSs' entry sums M⁻¹ ∘ Σ_k conj(w_k) w_kᵀ over their antennas."""
-    size, _, factor, by_row, inverse = route
-    rows, stations, power = blocks.rows, blocks.stations, blocks.power_cost
-    count, a = len(blocks.users), 0
-    for block in range(count):
-        for i in range(size):
-            store(by_row, i * count + block, load(beams, block * size + i))
+    size, _, factor, outer, places, _, inverse = route
+    rows, stations, power, a = blocks.rows, blocks.stations, blocks.power_cost, 0
+    _gram(beams, places[1], len(blocks.users), size, outer)
     for i in range(size):
         if i % WIDTH == 0:  # The next eight columns of M⁻¹, from the diagonal down.
             for j in range(i, size):
@@ -88,7 +107,7 @@ def _hessian(route: Shared, blocks: Blocks, prices: NDArray, beams: NDArray, out
         for b in range(a, blocks.runs[1]):
             total = 0.0
             for j in range(max(rows[b], i), rows[b + 1]):
-                term = get(inverse, j, i % WIDTH) * product(by_row, count, j, i)
+                term = get(inverse, j, i % WIDTH) * get(outer, start(j // WIDTH) + i, j % WIDTH)
                 total += term.real if i == j else 2 * term.real
             costs = get(power, a, 0).real * get(power, b, 0).real
             out[stations[a, 0], stations[b, 0]] += costs * total
