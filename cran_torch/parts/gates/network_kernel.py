@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ...kernels import lanes
 from ...kernels.arrays import array
-from ...kernels.compiling import kernel, leaf, routine
+from ...kernels.compiling import kernel, routine, summing
 from ...kernels.lanes import load, scaled, splat, store
 from ...kernels.threads import share
 from ...model.pattern import Pattern
@@ -20,6 +20,9 @@ from .network import BOUNDS, UNITS, WIDTH, Controls, GraphNetwork, controls_of
 
 # A lane value holds this many real numbers.
 _REALS = 2 * lanes.WIDTH
+# Past this, a sigmoid is 0 or 1 to within rounding.
+_SATURATED = 40.0
+_SERIES = tuple(1 / math.factorial(order) for order in range(12, -1, -1))
 
 
 @routine
@@ -41,14 +44,19 @@ def _add(out: NDArray, values: NDArray, factor: float) -> None:
         store(out, at, load(out, at) + scaled(load(values, at), splat(factor)))
 
 
-@leaf
-def _silu(value: float) -> float:
-    return value / (1 + math.exp(-value))
-
-
-@leaf
-def _tanh(value: float) -> float:
-    return 2 / (1 + math.exp(-2 * value)) - 1
+@summing
+def _activate(values: NDArray, silu: bool) -> None:
+    """Apply SiLU or tanh. The exponential is a series, squared seven times, which vectorises."""
+    for i in range(len(values)):
+        x = values[i] if silu else 2 * values[i]
+        x = _SATURATED if x > _SATURATED else -_SATURATED if x < -_SATURATED else x
+        power = 0.0
+        for term in _SERIES:
+            power = term - power * (x / 2**7)
+        for _ in range(7):
+            power *= power
+        sigmoid = 1 / (1 + power)
+        values[i] = values[i] * sigmoid if silu else 2 * sigmoid - 1
 
 
 @routine
@@ -59,8 +67,7 @@ def _perceive(out: NDArray, figures: NDArray, sums: NDArray, layers: Any, hidden
         hidden[i] = first_bias[i]
     _add_product(hidden, figures, first)
     _add_product(hidden, sums, first[len(figures) :])
-    for i in range(len(hidden)):
-        hidden[i] = _silu(hidden[i])
+    _activate(hidden, np.bool_(True))
     for i in range(len(out)):
         out[i] = second_bias[i]
     _add_product(out, hidden, second)
@@ -95,7 +102,8 @@ def _forward(layers: Any, inputs: Any, samples: NDArray, results: Any) -> None:
             _add_product(seen, by_link[b, k, c], see_link)
             _add_product(seen, memory[b, k, c], see_link[by_link.shape[3] :])
             for i in range(WIDTH):
-                seen[i] = _silu(seen[i] + see_bias[i] + nodes[k, i] + nodes[at, i])
+                seen[i] += see_bias[i] + nodes[k, i] + nodes[at, i]
+            _activate(seen, np.bool_(True))
             for mean in range(4):
                 _add(sums[k if mean < 2 else at, mean % 2 * WIDTH :], seen, weights[b, k, c, mean])
         for k in range(users):
@@ -110,16 +118,16 @@ def _forward(layers: Any, inputs: Any, samples: NDArray, results: Any) -> None:
             for i in range(WIDTH):
                 heard[i] = nodes[k, i] + nodes[at, i]
             _add_product(heard, seen, link)
+            _activate(heard, np.bool_(True))
             for i in range(WIDTH):
-                heard[i], seen[i] = seen[i] + _silu(heard[i]), remember_bias[i]
+                heard[i], seen[i] = seen[i] + heard[i], remember_bias[i]
             _add_product(seen, heard, remember)
-            for i in range(WIDTH):
-                seen[i] = _tanh(seen[i])
+            _activate(seen, np.bool_(False))
             for place in range(len(UNITS)):
                 value = last_bias[place]
                 for i in range(WIDTH):
                     value += heard[i] * last[i, place]
-                outputs[b, k, c, place] = BOUNDS[place] * _tanh(
+                outputs[b, k, c, place] = BOUNDS[place] * math.tanh(
                     value * UNITS[place] / BOUNDS[place]
                 )
 
