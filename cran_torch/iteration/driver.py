@@ -1,6 +1,7 @@
 """Runs a scheme's steps over a batch, and lets each sample leave when it has settled."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, Protocol
@@ -48,14 +49,24 @@ def run(
     quiet = bool(cuts) and not scheme.parts and instance.solver != "cvxpylayers"
     if progress is not None and torch.is_grad_enabled():
         progress = torch.enable_grad()(progress)
+    # Inference mode saves a fifth of a step, but the goals' slopes need autograd.
+    inference = quiet and instance.problem.goal.linear and instance.needed is None
     with torch.set_grad_enabled(torch.is_grad_enabled() and not quiet):
-        if cuts and not scheme.history and progress is None and (ended := looped(state, rules)):
-            solution = replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
-        else:
-            # Inference mode saves a fifth of a step, but the goals' slopes need autograd.
-            inference = quiet and instance.problem.goal.linear and instance.needed is None
+        solution = None
+        if cuts and not scheme.history and progress is None:
+            with torch.inference_mode() if inference else nullcontext():
+                solution = _whole(scheme, state, rules)
+        if solution is None:
             solution = _stepped(scheme, state, rules, inference, progress)
+    if inference:
+        solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
     return shaped(solution, batch_shape)
+
+
+def _whole(scheme: Iteration, state: State, rules: Rules) -> Solution | None:
+    if (ended := looped(state, rules)) is None:
+        return None
+    return replace(scheme.finish(ended[0]), iterations=ended[1], converged=ended[2])
 
 
 def _stepped(
@@ -100,8 +111,6 @@ def _stepped(
     if len(finished) > 1:
         order = torch.cat([samples for samples, _ in finished]).argsort()
         solution = map_tensors(lambda *parts: torch.cat(parts)[order], *(s for _, s in finished))
-    if inference:
-        solution = map_tensors(lambda x: x.clone() if x.is_inference() else x, solution)
     if records:
         solution = replace(solution, history=map_tensors(lambda *t: torch.stack(t, 1), *records))
     return solution

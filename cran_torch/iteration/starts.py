@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
@@ -190,6 +191,7 @@ def filled(instance: Instance, beams: Tensor, share: Tensor | float = 0.5) -> Te
     return beams * instance.pattern.spread(gain.sqrt())[..., None]
 
 
+@lru_cache(64)
 def fingerprint(antennas: int) -> NDArray:
     """A fixed vector with no pattern, and one more entry for the padding."""
     angles = np.arange(1.0, antennas + 2) ** 2
@@ -206,6 +208,7 @@ def _twin_shares(instance: Instance, beams: Tensor) -> Tensor:
     prints = array(instance.weights) * abs(np.einsum("bkca,bkca->bk", array(beams), vector)) ** 2
     place = np.arange(len(prints))[:, None], prints.argsort(kind="stable")
     ranks, shares = np.arange(prints.shape[1]), np.empty_like(prints)
-    opens = np.diff(prints[place], prepend=0) >= TWIN_TOLERANCE * prints[place]
+    ordered, opens = prints[place], np.ones(prints.shape, bool)
+    opens[:, 1:] = ordered[:, 1:] - ordered[:, :-1] >= TWIN_TOLERANCE * ordered[:, 1:]
     shares[place] = 1 / (1 + ranks - np.maximum.accumulate(ranks * opens, -1))
     return torch.from_numpy(shares).to(beams.device)

@@ -4,8 +4,9 @@
 clusters, and in between for soft ones.
 """
 
-from functools import partial
-from typing import TYPE_CHECKING
+from functools import lru_cache, partial
+from threading import get_ident
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -133,9 +134,18 @@ def _for_goal(
     return x * air_rates * (floors / positive((x * air_rates).mean(1)))[:, None]
 
 
+@lru_cache(16)
+def _highs(thread: int) -> Any:
+    """A thread's own HiGHS. Making one takes as long as a small LP, and SciPy's way far longer."""
+    from highspy import Highs
+
+    highs = Highs()
+    highs.setOptionValue("output_flag", False)
+    return highs
+
+
 def _optimum(air: NDArray, matrix: NDArray, limit: NDArray, weight: NDArray) -> NDArray:
-    # SciPy's way to HiGHS takes several times as long as a small LP.
-    from highspy import Highs, HighsModelStatus
+    from highspy import HighsModelStatus
 
     value = np.maximum(weight / max(weight.max(), 1e-300), _LEAST_WEIGHT)
     value *= 1 - _TIE_BREAK * air / air.max()
@@ -146,9 +156,9 @@ def _optimum(air: NDArray, matrix: NDArray, limit: NDArray, weight: NDArray) -> 
     # HiGHS's tolerances are absolute. These scales put them near 1e-10 of the rates and the values.
     unit, (rows, columns) = ceiling.max() / 1e3, matrix.nonzero()
     entries = len(rows), rows.searchsorted(range(len(limit))), columns, matrix[rows, columns]
+    highs = _highs(get_ident())
     for scale, presolve in _ATTEMPTS:
-        highs = Highs()
-        highs.setOptionValue("output_flag", False)
+        highs.clearModel()
         highs.setOptionValue("presolve", presolve)
         highs.addVars(len(air), 0 * ceiling, ceiling / unit)
         highs.changeColsCost(len(air), np.arange(len(air)), -scale * value)

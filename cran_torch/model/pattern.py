@@ -60,9 +60,7 @@ class Pattern:
         ranking = torch.where(candidates, strength.detach().clamp(min=floor), -torch.inf)
         width = max(1, int(candidates.sum(-1).max()))
         stations = ranking.argsort(dim=-1, descending=True, stable=True)[..., :width].contiguous()
-        counts, within = np.array(antennas)[:, None], np.arange(max(antennas))
-        table = np.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
-        columns = torch.embedding(torch.from_numpy(table).to(stations), stations)
+        columns = torch.embedding(torch.from_numpy(_columns(antennas)).to(stations), stations)
         return cls(antennas, stations, candidates.gather(-1, stations), columns, group)
 
     def of_users(self, users: Tensor) -> "Pattern":
@@ -125,6 +123,13 @@ def antenna_owners(antennas: tuple[int, ...], device: torch.device) -> Tensor:
 @lru_cache(64)
 def _owners(antennas: tuple[int, ...]) -> NDArray:
     return np.arange(len(antennas)).repeat(antennas)
+
+
+@lru_cache(64)
+def _columns(antennas: tuple[int, ...]) -> NDArray:
+    """Each BS's antennas, ``[L, A]``, and M for padding."""
+    counts, within = np.array(antennas)[:, None], np.arange(max(antennas))
+    return np.where(within < counts, counts.cumsum(0) - counts + within, sum(antennas))
 
 
 def sum_by_station(values: Tensor, antennas: tuple[int, ...]) -> Tensor:

@@ -16,7 +16,7 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     What any of them lacks is ``None``, and all else is taken from the first.
     """
     result: Any = tree
-    if any(other is None for other in others):
+    if others and any(other is None for other in others):
         result = None
     elif isinstance(tree, Tensor):
         result = function(tree, *others)

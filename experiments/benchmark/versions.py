@@ -51,7 +51,7 @@ def works(quick: bool) -> dict[str, Callable[[], Any]]:
 
 
 def compared(other: Path, quick: bool, seconds: float) -> dict[str, list[float]]:
-    """Each version has a process. A work runs once untimed, and then for about so many seconds."""
+    """Each version has a process. A work runs once untimed, then for at least so many seconds."""
     figures: dict[str, list[float]] = {}
     with ExitStack() as stack:
         processes = {}
@@ -72,7 +72,7 @@ def compared(other: Path, quick: bool, seconds: float) -> dict[str, list[float]]
         for place, name in enumerate(works(quick)):
             figures[f"{name}: values"] = [ask(each, place)[1] for each in processes.values()]
             rounds: list[list[float]] = []
-            while len(rounds) < 2 or sum(map(sum, rounds)) < seconds:
+            while len(rounds) < (2 if quick else 7) or sum(map(sum, rounds)) < seconds:
                 rounds.append([ask(each, place)[0] for each in processes.values()])
             figures |= {f"{name}: {x}": [r[i] for r in rounds] for i, x in enumerate(processes)}
     return figures

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy as cp
 import highspy
 import numpy as np
@@ -37,6 +39,17 @@ def test_rates_are_the_optimum_of_another_lp_solver(seed):
     rates = deliver(*batch_of_one(air, shares, limits, weights))[0].numpy()
     close(weights @ rates, lp.solve(cp.CLARABEL), 1e-6)
     assert (shares.T @ rates <= limits * (1 + 1e-12)).all()
+
+
+def test_tied_rates_depend_neither_on_earlier_solves_nor_on_other_threads():
+    def delivered(seed):
+        shares = np.random.default_rng(seed).random((12, 5)) < 0.4
+        return deliver(*batch_of_one([3] * 12, shares, [4] * 5, [1] * 12))
+
+    expected = torch.cat([delivered(seed) for seed in range(60)])
+    with ThreadPoolExecutor(3) as threads:
+        backwards = list(threads.map(delivered, range(59, -1, -1)))
+    assert torch.equal(torch.cat(backwards[::-1]), expected)
 
 
 def test_highs_gets_another_try_before_its_failure_is_reported(monkeypatch):

@@ -116,9 +116,10 @@ def test_the_loop_and_the_steps_share_their_compiled_kernels():
     assert [len(each.overloads) for each in kernels] == [1, 1, 1, 2]
 
 
-def test_a_solution_without_gradients_can_start_a_solve_with_them():
+@pytest.mark.parametrize("first", [ct.PricedWMMSE, ct.DynamicWMMSE])
+def test_a_solution_without_gradients_can_start_a_solve_with_them(first):
     problem = random_problem(0)
-    start = ct.PricedWMMSE(iterations=4)(problem)
+    start = first(iterations=4)(problem)
     assert not any(x.is_inference() for x in vars(start).values() if isinstance(x, torch.Tensor))
     scheme = ct.DynamicWMMSE(iterations=2).requires_grad_()
     scheme(problem, start).weighted_sum_rate.backward()
