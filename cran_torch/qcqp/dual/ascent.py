@@ -111,7 +111,7 @@ def solve(
         if further is not None:
             added = terms.prepare(members, further, samples)
         multipliers = found[samples[0] // group]
-        best, stalled, residual, wanted, taken_at = math.inf, 0, 0.0, 0.0, math.inf
+        best, stalled, residual, wanted = math.inf, 0, 0.0, 0.0
         for taken in range(STEPS + 1):
             # The first step is zero, and only finds the beams.
             for i in range(size):
@@ -147,23 +147,18 @@ def solve(
             if not residual > TOLERANCE or rough or taken == STEPS:
                 break
 
-            # The last Hessian leaves about this residual times the one at which it was taken.
-            taken_at = residual if residual * taken_at > TOLERANCE / 10 else math.inf
-            if taken_at < math.inf:
-                clear(room.curvature)
-                for f in range(group):
-                    blocks, route, prices, beams, _ = members[f]
-                    if further is None:
-                        hessian(route, blocks, prices, beams, room.curvature)
-                    else:
-                        terms.hessian(hessian, members[f], added[f], room.curvature)
-                _symmetrise(room.curvature, 1 / group)
-                if further is not None:
-                    _uncouple(room.curvature, used, 2 * len(batch[-1]) - 2)
+            clear(room.curvature)
             for f in range(group):
-                beams, previous = members[f][3:]
+                blocks, route, prices, beams, previous = members[f]
+                if further is None:
+                    hessian(route, blocks, prices, beams, room.curvature)
+                else:
+                    terms.hessian(hessian, members[f], added[f], room.curvature)
                 for row in range(len(beams) // (2 * WIDTH)):
                     store(previous, row, load(beams, row))
+            _symmetrise(room.curvature, 1 / group)
+            if further is not None:
+                _uncouple(room.curvature, used, 2 * len(batch[-1]) - 2)
             ascent = _direction(room, used, multipliers, taken < STRETCHED_STEPS, spare, step)
             wanted = SUFFICIENT * ascent / math.sqrt(max(residual, 1.0))
 
