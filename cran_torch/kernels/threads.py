@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 # The least work that pays for waking a thread, in complex multiplications.
 _LEAST_WORK = 2e6
+# An interrupt waits for the parts that have begun, so none has much more work than this.
+_LONGEST_PART = 1e9
 
 
 @cache
@@ -30,9 +32,10 @@ def share(
     threads = int(min(torch.get_num_threads(), len(samples), work / _LEAST_WORK, most))
     if threads < 2:
         return run(samples)
-    least, pieces = int(len(samples) * _LEAST_WORK / (4 * work)) + 1, []
+    each, pieces = work / len(samples), []
     while len(samples):
-        size = max(least, len(samples) // (2 * threads))
+        size = int(min(len(samples) / (2 * threads), _LONGEST_PART / each))
+        size = max(size, int(_LEAST_WORK / (4 * each)) + 1)
         pieces.append(samples[:size])
         samples = samples[size:]
     parts = iter(pieces)

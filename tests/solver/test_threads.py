@@ -34,6 +34,12 @@ def test_each_sample_runs_once(count, work):
     assert sorted(seen) == list(range(count))
 
 
+def test_long_work_comes_in_short_parts():
+    parts = []
+    share(parts.append, np.arange(1000), 1e11)
+    assert max(map(len, parts)) == 10
+
+
 def test_a_helpers_error_reaches_the_caller_and_the_helper_goes_on():
     caller = threading.current_thread()
 
