@@ -58,7 +58,8 @@ def merit_at(state: State, exact: bool = False) -> Tensor:
 
     if exact:
         given = instance.grouped(rates), instance.grouped(pattern.to_stations(shares))
-        rates = problem.goal.deliver(problem, *given, power(), 0 * power()).flatten(0, 1)
+        sent = power()
+        rates = problem.goal.deliver(problem, *given, sent, torch.zeros_like(sent)).flatten(0, 1)
     else:  # As ``delivery.back_off``, on the links alone.
         carried = shares * rates[..., None]
         fits = pattern.spread(instance.backhaul / pattern.shared(carried)).where(carried > 0, 1)

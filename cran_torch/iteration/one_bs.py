@@ -4,7 +4,6 @@ Here the whole iteration takes less time than torch needs to start and to score 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,26 +13,16 @@ from ..kernels.arrays import array
 from ..kernels.threads import share
 from ..model.goal import SumRate
 from ..model.problem import Problem, flattened, selected
-from ..model.rates import NOISE_IN_ROUNDINGS
 from ..model.score import shaped
 from ..model.solution import Prices, Solution
-from ..qcqp.statement import RIDGE
 from ..support.nested import map_tensors
-from .instance import MOST_SNR_DB
 from .loop import NOISE, Rules
-from .starts import TWIN_TOLERANCE, fingerprint
+from .starts import fingerprint
 
 # Past this K M (K + M), a lone sample is quicker with its users in the lanes.
 _MOST_WORK = 8192
 # Python sees an interrupt only between calls, so a call takes at most this many iterations in all.
 _LONGEST_CALL = 20_000
-
-
-class _Limits(NamedTuple):
-    snr: float = 10 ** (MOST_SNR_DB / 10)
-    twins: float = TWIN_TOLERANCE
-    ridge: float = RIDGE
-    rounding: float = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 
 
 def covers(problem: Problem, rules: Rules, solver: qcqp.Solver) -> bool:
@@ -68,7 +57,7 @@ def solve(problem: Problem, rules: Rules, steps: Callable[[Problem], Solution]) 
     clusters, (power, load, value, prices) = np.zeros((count, users), bool), sums
     results = beams, clusters, rates, (power, load, value, prices)
     outcome = np.full(count, np.inf), np.zeros(count, np.int64), np.zeros(count, bool)
-    settings, most = (rules, NOISE, _Limits()), _LONGEST_CALL // rules.iterations
+    settings, most = (rules, NOISE), _LONGEST_CALL // rules.iterations
 
     def run(samples: np.ndarray) -> None:
         for lead in range(0, len(samples), most):

@@ -10,8 +10,14 @@ from ..kernels.compiling import allocating, kernel, leaf, routine
 from ..kernels.lanes import WIDTH, buffer, dot, get, load, put, real_in, splat, store
 from ..kernels.scalars import squared
 from ..qcqp.dual.routes import tiny
+from ..qcqp.statement import RIDGE
+from .instance import MOST_SNR_DB
 from .loop_kernel import rated, settles
 from .pruning_kernel import bar_of, stays
+from .reception_kernel import LEAST_NOISE
+from .starts import TWIN_TOLERANCE
+
+_MOST_SNR = 10 ** (MOST_SNR_DB / 10)
 
 
 class _Lanes(NamedTuple):
@@ -37,7 +43,7 @@ def _room(users: int, size: int) -> _Lanes:
 
 
 @leaf
-def _start(own: _Lanes, lane: int, inputs: Any, b: int, limits: Any) -> float:
+def _start(own: _Lanes, lane: int, inputs: Any, b: int) -> float:
     """Scale sample ``b`` and give it matched filters. Returns its largest weight in play.
 
     That is 0 for a sample that is left to the steps: with nothing to send, twins, or a faulty SNR.
@@ -55,9 +61,9 @@ def _start(own: _Lanes, lane: int, inputs: Any, b: int, limits: Any) -> float:
         alpha[k], own.sinr[lane, k] = weights[b, k] if gain > 0 else 0.0, gain
         prints[k], unit = alpha[k] * squared(projection), max(unit, alpha[k])
         served += alpha[k] > 0
-        plain &= gain <= limits.snr
+        plain &= gain <= _MOST_SNR
         for j in range(k):
-            plain &= abs(prints[j] - prints[k]) >= limits.twins * max(prints[j], prints[k])
+            plain &= abs(prints[j] - prints[k]) >= TWIN_TOLERANCE * max(prints[j], prints[k])
     for k in range(users):
         scale = 1 / math.sqrt(served * own.sinr[lane, k]) if alpha[k] else 0.0
         alpha[k] = alpha[k] / unit if alpha[k] else 0.0
@@ -67,7 +73,7 @@ def _start(own: _Lanes, lane: int, inputs: Any, b: int, limits: Any) -> float:
 
 
 @routine
-def _receive(own: _Lanes, beams: NDArray, lanes: int, rounding: float) -> None:
+def _receive(own: _Lanes, beams: NDArray, lanes: int) -> None:
     """Each user's SINR and receiver."""
     users, size = own.step.users, own.step.size
     for k in range(users):
@@ -83,7 +89,7 @@ def _receive(own: _Lanes, beams: NDArray, lanes: int, rounding: float) -> None:
         store(own.receivers, k, signal)
         for lane in range(lanes):
             wanted, rest = get(own.receivers, k, lane), real_in(others, lane)
-            rest += max(1.0, rounding * rest)
+            rest += max(1.0, LEAST_NOISE * rest)
             own.sinr[lane, k], share = squared(wanted) / rest, 1 / (rest + squared(wanted))
             put(own.receivers, k, lane, complex(share * wanted.real, -share * wanted.imag))
 
@@ -111,34 +117,33 @@ def _keep(own: _Lanes, lane: int) -> None:
 def _finish(own: _Lanes, lane: int, inputs: Any, b: int, results: Any) -> None:
     beams, clusters, rates, (power, total, value, _) = results
     amplitude, size = math.sqrt(inputs[1][b]), own.step.size
+    value[b] = rated(own.sinr[lane], inputs[3][b], rates[b])[1]
     for k in range(own.step.users):
         for m in range(size):
             beams[b, k, m] = entry = amplitude * get(own.last, k * size + m, lane)
             power[b] += squared(entry)
             clusters[b, k] |= entry != 0
-        rates[b, k] = math.log1p(own.sinr[lane, k]) / math.log(2)
         total[b] += rates[b, k]
-        value[b] += rates[b, k] * inputs[3][b, k]
 
 
 @kernel
 def solve(inputs: Any, settings: Any, samples: NDArray, results: Any, outcome: Any) -> None:
     """Fill in the ``results``, which start at zero. A sample with no price of power has failed."""
-    rules, _, limits = settings
+    rules = settings[0]
     (users, size), prices = inputs[0].shape[1:], results[3][3]
     own = _room(users, size)
     for lead in range(0, len(samples), WIDTH):
         lanes, running = min(WIDTH, len(samples) - lead), 0
         for lane in range(lanes):
             b, own.sums[0, lane] = samples[lead + lane], 0.0
-            prices[b] = _start(own, lane, inputs, b, limits) or math.nan
+            prices[b] = _start(own, lane, inputs, b) or math.nan
             running |= (prices[b] > 0) << lane
         for taken in range(rules.iterations + 1):
             failed = 0
             if taken:
                 _state(own, lanes)
-                failed = tiny.solve_packed(own.step, limits.ridge, lanes, own.sums)
-            _receive(own, own.step.beams, lanes, limits.rounding)
+                failed = tiny.solve_packed(own.step, RIDGE, lanes, own.sums)
+            _receive(own, own.step.beams, lanes)
             for lane in range(lanes):
                 if not running >> lane & 1:
                     continue
@@ -155,6 +160,6 @@ def solve(inputs: Any, settings: Any, samples: NDArray, results: Any, outcome: A
                     _keep(own, lane)
             if not running:
                 break
-        _receive(own, own.last, lanes, limits.rounding)
+        _receive(own, own.last, lanes)
         for lane in range(lanes):
             _finish(own, lane, inputs, samples[lead + lane], results)

@@ -190,9 +190,8 @@ def greedy_order(instance: Instance, rows: Tensor) -> tuple[Tensor, Tensor]:
     results = np.zeros(shape, np.int64), np.zeros(shape, bool)
     run = partial(pick, array(rows), array(weights), _LEAST_LOADING, results=results)
     share(run, np.arange(len(rows)), rows.numel() * shape[1])
-    return torch.from_numpy(results[0]).to(rows.device), torch.from_numpy(results[1]).to(
-        rows.device
-    )
+    order, usable = (torch.from_numpy(x).to(rows.device) for x in results)
+    return order, usable
 
 
 def _needed(instance: Instance) -> Tensor:

@@ -27,7 +27,7 @@ from ..model.rates import NOISE_IN_ROUNDINGS
 LEAST_NOISE = NOISE_IN_ROUNDINGS * float(np.finfo(float).eps)
 
 
-class _Entries(NamedTuple):
+class Entries(NamedTuple):
     """One sample's users with a beam, and the antennas of their links that are not silent."""
 
     pool: NDArray
@@ -38,15 +38,16 @@ class _Entries(NamedTuple):
 
 
 @allocating
-def _room(users: int, size: int) -> _Entries:
-    return _Entries(
+def room_for_entries(users: int, size: int) -> Entries:
+    """Room for a sample whose beams have ``size`` entries."""
+    return Entries(
         np.zeros(users, np.int64), np.zeros(users + 1, np.int64), np.zeros(size, np.int64),
         np.zeros(size, np.int64), np.empty(size, np.complex128),
     )  # fmt: skip
 
 
 @leaf
-def _gather(entries: _Entries, beams: NDArray, columns: NDArray, transmit: int) -> int:
+def gather(entries: Entries, beams: NDArray, columns: NDArray, transmit: int) -> int:
     """Fill in ``entries``, and return the size of the pool."""
     pool, starts, places, antennas, weights = entries
     users, pattern, width = beams.shape
@@ -82,7 +83,7 @@ def _transpose(channel: NDArray, users: NDArray, rows: NDArray) -> None:
 
 
 @leaf
-def _arrivals(entries: _Entries, j: int, rows: NDArray, top: int, apart: int) -> Any:
+def _arrivals(entries: Entries, j: int, rows: NDArray, top: int, apart: int) -> Any:
     """What the rows from ``top`` hear of user j's beam, and those ``apart`` further, if not 0."""
     _, starts, _, antennas, weights = entries
     first, second = splat(0.0), splat(0.0)
@@ -125,12 +126,12 @@ def receive(inputs: Any, samples: NDArray, results: Any) -> None:
     channel, beams, columns, floor = inputs
     filters, sinr, factors = results
     _, users, size, transmit = channel.shape
-    entries, masks, square = _room(users, beams[0].size), _masks(), triangle(size)
+    entries, masks, square = room_for_entries(users, beams[0].size), _masks(), triangle(size)
     pool = entries.pool
     rows, arrival, signal = buffer(size * transmit), buffer(size), buffer(size)
 
     for b in samples:
-        count = _gather(entries, beams[b], columns[b], transmit)
+        count = gather(entries, beams[b], columns[b], transmit)
         for k in range(users):
             sinr[b, k] = 0.0
             for n in range(size):
@@ -199,13 +200,13 @@ def adjoint(inputs: Any, samples: NDArray, results: Any) -> None:
     channel, beams, columns, filters, factors, to_filters, to_sinr = inputs
     to_beams, to_channel, solved = results
     _, users, size, transmit = channel.shape
-    entries, masks, square = _room(users, beams[0].size), _masks(), triangle(size)
+    entries, masks, square = room_for_entries(users, beams[0].size), _masks(), triangle(size)
     pool, starts, places, antennas, weights = entries
     rows, z, q, g = buffer(size * transmit), buffer(size), buffer(size), buffer(size)
     # For each antenna: z, q and g times the channel, and the beams summed with their pulls.
     seen, sums, pulls = buffer(3 * transmit), buffer(3 * transmit), buffer(beams[0].size)
     for b in samples:
-        count = _gather(entries, beams[b], columns[b], transmit)
+        count = gather(entries, beams[b], columns[b], transmit)
         for block in range(0, count, WIDTH):
             lanes, base = min(WIDTH, count - block), (b * tiles(users) + block // WIDTH) * square
             _transpose(channel[b], pool[block : block + lanes], rows)

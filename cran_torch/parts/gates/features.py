@@ -46,7 +46,6 @@ class View(NamedTuple):
         stations: ``[B, L, ·]``, the BSs'.
         rates: ``[B, K]``, the air rates of the users in the pool.
         shares: ``[B, K, C]``, as in the state.
-        signal: ``[B, K, C]``, as in the state.
         worth: ``[B, K, C]``, the log of what a link's beam earns over what its backhaul costs.
         slack: ``[B, K, C]``, how far a logit is below the one at which its link's penalty in the
             QCQP matches the price of its backhaul.
@@ -61,7 +60,6 @@ class View(NamedTuple):
     stations: Tensor
     rates: Tensor
     shares: Tensor
-    signal: Tensor
     worth: Tensor
     slack: Tensor
     overload: Tensor
@@ -85,7 +83,7 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
     instance, pattern, fixed = state.instance, state.instance.pattern, own.setting
     power, rates = state.link_power * state.links, state.rates * state.links.any(-1)
     used, total = power / pattern.spread(instance.power), power.sum(-1)
-    shares, signal, rate = own.shares.clone(), own.signal.clone(), rates[..., None]
+    shares, signal, rate = own.shares.clone(), own.signal, rates[..., None]
     carried = shares * rate
     load = pattern.shared(carried)
     overload = (load / instance.backhaul.clamp(min=1e-9) + 0.05).clamp(max=50).log()
@@ -157,8 +155,7 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
     )
     loads = (x / pattern.spread(pattern.total(x) + 0.1) for x in (shares, carried))
     weights = torch.stack([shares / (shares.sum(-1, keepdim=True) + 1e-9), signal, *loads], -1)
-    rest = worth, slack, overload, standing, weights
-    return View(links, users, stations, rates, shares, signal, *rest)
+    return View(links, users, stations, rates, shares, worth, slack, overload, standing, weights)
 
 
 def _scaled(node: str, **figures: Tensor) -> Tensor:

@@ -185,4 +185,4 @@ def observe(state: State, own: Steering, pace: Pace) -> View:
     run = partial(_observe, inputs, steady, tuple(SCALES.values()), results=results)
     share(run, np.arange(0, link[0], pattern.group), 200 * state.links.numel())
     found = [torch.from_numpy(x) for x in results]
-    return View(*found[:4], own.shares.clone(), own.signal.clone(), *found[4:])  # type: ignore[call-arg]
+    return View(*found[:4], own.shares.clone(), *found[4:])  # type: ignore[call-arg]

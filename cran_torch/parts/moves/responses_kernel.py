@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...iteration.directions import SQUARINGS
-from ...iteration.reception_kernel import LEAST_NOISE
+from ...iteration.reception_kernel import LEAST_NOISE, Entries, gather, room_for_entries
 from ...iteration.state import State
 from ...iteration.step import stated
 from ...kernels.arrays import array
@@ -28,20 +28,6 @@ from .responses import (
     quadratic_of,
 )
 from .selection import fill, net_share, room_for, sweep
-
-
-@routine
-def _gather(beams: NDArray, columns: NDArray, transmit: int, entries: Any) -> int:
-    """List one sample's beam entries that are not zero, user by user. Returns their number."""
-    (owners, antennas, values), count = entries, 0
-    for k in range(beams.shape[0]):
-        for c in range(beams.shape[1]):
-            for a in range(beams.shape[2]):
-                if beams[k, c, a] and columns[k, c, a] < transmit:
-                    owners[count], antennas[count] = k, columns[k, c, a]
-                    values[count] = beams[k, c, a]
-                    count += 1
-    return count
 
 
 @kernel
@@ -71,21 +57,22 @@ def _slopes(batch: Any, quadratic: NDArray, beams: NDArray, columns: NDArray, re
 
 @routine
 def _root(
-    channel: NDArray, entries: Any, count: int, k: int, floor: NDArray, root: NDArray
+    channel: NDArray, entries: Entries, count: int, k: int, floor: NDArray, root: NDArray
 ) -> None:
     """The Cholesky factor of what disturbs user k. ``root`` has a spare last row."""
-    (owners, antennas, values), size, heard = entries, len(channel), root[-1]
+    (pool, starts, _, antennas, weights), size, heard = entries, len(channel), root[-1]
     for n in range(size):
-        heard[n] = 0j
         for p in range(n + 1):
             root[n, p] = floor[n, p]
-    for e in range(count):
-        for n in range(size if owners[e] != k else 0):
-            heard[n] += channel[n, antennas[e]] * values[e]
-        for n in range(size - 1 if e + 1 == count or owners[e + 1] != owners[e] else -1, -1, -1):
+    for j in range(count):
+        if pool[j] == k:
+            continue
+        for n in range(size):
+            heard[n] = 0j
+            for e in range(starts[j], starts[j + 1]):
+                heard[n] += channel[n, antennas[e]] * weights[e]
             for p in range(n + 1):
                 root[n, p] += heard[n] * heard[p].conjugate()
-            heard[n] = 0j
     trace = 0.0
     for n in range(size):
         trace += root[n, n].real
@@ -105,13 +92,13 @@ def _look(batch: Any, hearing: Any, figures: Any, by_station: Any, outlook: Any)
     _, stations, _, gains, step_weights, _, _, penalty, _, _, ridge, _ = batch
     (channel, beams, columns, floor), (power, curvature, slope) = hearing, by_station
     candidates, weights, targets, link_power, prices, costs = figures
-    (receive, transmit), (places, width), size = channel.shape[2:], beams.shape[2:], beams[0].size
-    entries = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size, np.complex128)
+    (receive, transmit), (places, width) = channel.shape[2:], beams.shape[2:]
+    entries = room_for_entries(beams.shape[1], beams[0].size)
     root, count = np.zeros((receive + 1, receive), np.complex128), 0
     for u in range(len(outlook.users)):
         b, k, whitened = outlook.samples[u], outlook.users[u], outlook.channels[u]
         if u == 0 or b != outlook.samples[u - 1]:
-            count = _gather(beams[b], columns[b], transmit, entries)
+            count = gather(entries, beams[b], columns[b], transmit)
         _root(channel[b, k], entries, count, k, floor[b, k], root)
         held = outlook.held[u] = targets[b, k] > 0
         weight = outlook.weights[u] = (weights[b, k] if weights[b, k] > 0 else 1.0) * (1 + held)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.compiling import allocating, kernel, leaf, routine, summing
+from ...kernels.scalars import squared
 
 # A link that costs this many times the user's weight leaves it nothing, and is not tried.
 _TOO_DEAR = 1.3
@@ -55,7 +56,7 @@ def _gains(
     for i in range(width, width + receive):
         trace -= small[i, i].real
         for j in range(width, i + 1):
-            square += (1 + (j < i)) * (small[i, j].real ** 2 + small[i, j].imag ** 2)
+            square += (1 + (j < i)) * squared(small[i, j])
     top = (trace + np.sqrt(max(0.0, (receive - 1) * (receive * square - trace**2)))) / receive
     return top, (trace - top) / max(1, receive - 1)
 
