@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.allocation import Resource, allocate, only_served
+from ..model.curvature import Function
 from ..model.fitting import broken, fitting
-from ..model.interior import Function
 from ..model.pattern import positive, squared, sum_by_station
 from ..model.problem import Problem
 from ..model.rates import NOISE_IN_ROUNDINGS, joint_sinr
@@ -68,12 +68,12 @@ def _best_factors(problem: Problem, design: Design) -> Tensor:
     power = sum_by_station(signal + noise, problem.antennas)
     rows = Rows.of(problem)
     shares, bits = rows.usage(design.shares), rows.carrying(design.bits)
-    usage, limits = [pad(power, (users, bits.shape[1]))], [problem.power, rows.limits]
+    usage, limits = [pad(power, (0, bits.shape[1]))], [problem.power, rows.limits]
     for each in (x for x in problem.beam_limits if x.quadratic):
         usage.append(each.by_beam(beams) + each.by_antenna(noise))
         limits.append(each.bounds())
     used = torch.cat(usage, -1)
-    most = pad(torch.cat(limits, -1).double(), (users, 0), value=torch.inf)
+    most = torch.cat(limits, -1).double()
 
     # x = 1 is twice what a stream could take alone. A user behind a full backhaul gets nothing.
     blocked = (shares * (rows.limits <= bits)[:, None, None]).any(-1)
@@ -85,7 +85,7 @@ def _best_factors(problem: Problem, design: Design) -> Tensor:
     rates = _Rates(
         problem, beams * top.sqrt()[..., None], noise * top[..., None], power * top[..., None]
     )
-    base = pad(bits, (users + stations, most.shape[1] - users - stations - bits.shape[1]))
+    base = pad(bits, (stations, most.shape[1] - stations - bits.shape[1]))
     resource = Resource(rates.at, rates.slopes, shares, used * top[..., None], base, most)
     start = (1 / positive(top)).clamp(_LEAST_START, 0.5)
     x, _ = allocate(problem, resource, start, rest=False)

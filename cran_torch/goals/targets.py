@@ -22,7 +22,7 @@ from torch import Tensor
 from ..iteration.instance import Instance
 from ..iteration.state import State
 from ..model.allocation import utility_at
-from ..model.interior import curvatures, elasticities
+from ..model.curvature import curvatures, elasticities
 from ..model.pattern import positive
 
 _LEAST_RATE = 1e-6

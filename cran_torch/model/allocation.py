@@ -2,7 +2,7 @@
 
 The resource is x ``[G, F, n]`` in (0, 1): the fraction of an air rate that is delivered, or of a
 stream's most power that is sent. The metrics are the means over F of the K rates, the L powers, the
-J rows' loads and any further constraints' left sides, in that order.
+J rows' loads and any further constraints' left sides, in that order. R of them follow the rates.
 """
 
 import copy
@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .interior import GAP, Function, Program, maximise
+from .curvature import Function
+from .interior import GAP, Program, maximise
+from .newton import Jacobian
 from .pattern import positive
 
 if TYPE_CHECKING:
@@ -33,15 +35,16 @@ class Resource:
     Attributes:
         rates: From x to the rates ``[G, F, K]``.
         slopes: At x, their derivative ``[G, F, K, n]``, and a function from weights ``[G, F, K]``
-            to the Hessian ``[G, F, n, n]`` of their weighted sum.
+            to the Hessian ``[G, F, n, n]`` of their weighted sum. It is ``None`` if each rate is
+            in proportion to its own variable.
         shares: ``[G, F, K, J]``, the usage of the rows that limit the rates.
-        usage: ``[G, F, n, U]``, what a unit of x adds to the metrics, beside its rates.
-        base: ``[G, U]``, the metrics at x = 0.
-        limits: ``[G, U]``, the most of each metric.
+        usage: ``[G, F, n, R]``, what a unit of x adds to those metrics, beside its rates.
+        base: ``[G, R]``, their values at x = 0.
+        limits: ``[G, R]``, the most of each.
     """
 
     rates: Function
-    slopes: Callable[[Tensor], tuple[Tensor, Function]]
+    slopes: Callable[[Tensor], tuple[Tensor, Function]] | None
     shares: Tensor
     usage: Tensor
     base: Tensor
@@ -101,33 +104,43 @@ class _Stages:
     def __init__(self, problem: "Problem", resource: Resource, start: Tensor, gap: float) -> None:
         self.problem, self.resource, self.gap = problem, resource, gap
         (users, rows), stations = resource.shares.shape[2:], len(problem.antennas)
-        rest = resource.base.shape[1] + 1 - users - stations - rows
-        eye = torch.eye(users, device=start.device).expand(*start.shape[:2], -1, -1)
-        self.by_rate = torch.cat([eye, pad(resource.shares, (stations, rest))], -1)
+        rest = resource.base.shape[1] + 1 - stations - rows
+        self.by_rate = pad(resource.shares, (stations, rest))
         self.base, self.usage = pad(resource.base, (0, 1)), pad(resource.usage, (0, 1, 0, 1))
         limits, base = resource.limits, resource.base
         with torch.no_grad():
             spare = torch.where(limits > base, limits - base, torch.inf)
             for _ in range(200):
-                metrics = self.metrics(pad(start, (0, 1)))[:, :-1]
+                rates, metrics = self.metrics(pad(start, (0, 1)))[:, :-1].tensor_split([users], 1)
                 over = (metrics - base > 0.95 * spare).any(-1)
                 if not over.any():
                     break
                 start = torch.where(over[:, None, None], start / 1.5, start)
         self.limited = limits.isfinite() & (limits > 0) & (metrics > base)
-        self.alive, self.logits = metrics[:, :users] > 0, start.logit()
+        self.alive, self.logits = rates > 0, start.logit()
 
     def metrics(self, x: Tensor) -> Tensor:
-        added = self.resource.rates(x[..., :-1])[:, :, None] @ self.by_rate
-        return self.base + (added + x[:, :, None] @ self.usage).mean(1)[:, 0]
+        rates = self.resource.rates(x[..., :-1])
+        added = rates[:, :, None] @ self.by_rate + x[:, :, None] @ self.usage
+        return torch.cat([rates.mean(1), self.base + added.mean(1)[:, 0]], -1)
 
-    def slopes(self, x: Tensor) -> tuple[Tensor, Function]:
+    def slopes(self, x: Tensor) -> tuple[Jacobian, Function]:
+        users, shared = self.by_rate.shape[2:]
+        if self.resource.slopes is None:
+            own = self.resource.rates(torch.ones_like(x[..., :-1]))
+            found = Jacobian(own, pad(self.by_rate.mT * own[:, :, None], (0, 1)) + self.usage.mT)
+            # For a few users on one carrier, the whole matrix is the smaller one.
+            few = x.shape[1] == 1 and users < 2 * shared
+            return found.dense() if few else found, lambda _: x.new_zeros(())
         slopes, curvature = self.resource.slopes(x[..., :-1])
 
         def weighted(weights: Tensor) -> Tensor:
-            return pad(curvature((self.by_rate @ weights[:, None, :, None])[..., 0]), (0, 1, 0, 1))
+            further = (self.by_rate @ weights[:, None, users:, None])[..., 0]
+            return pad(curvature(weights[:, None, :users] + further), (0, 1, 0, 1))
 
-        return self.by_rate.mT @ pad(slopes, (0, 1)) + self.usage.mT, weighted
+        slopes = pad(slopes, (0, 1))
+        rows = torch.cat([slopes, self.by_rate.mT @ slopes + self.usage.mT], 2)
+        return Jacobian(x[..., :0], rows), weighted
 
     def raise_level(self, floors: Tensor, levels: Tensor, enough: Tensor) -> Tensor:
         """The largest t ``[G, 1]`` with rates of at least t ``levels``."""
@@ -148,15 +161,17 @@ class _Stages:
         self.solve(lambda u: utility_at(problem, u), floors, 0 * floors, enough)
 
     def solve(self, objective: Function, floors: Tensor, levels: Tensor, enough: Tensor) -> Tensor:
-        limits, base = self.resource.limits, self.base
-        eye = torch.eye(base.shape[1], dtype=base.dtype, device=base.device)
-        rates = eye[:, : floors.shape[1]]
-        signs = torch.cat([eye[:, :-1], -rates, eye[:, -1:] - rates], 1)
+        limits, users = self.resource.limits, floors.shape[1]
+        places = torch.arange(users + limits.shape[1] + 2, device=limits.device)
+        rates, limited, level, none = places.split([users, limits.shape[1], 1, 1])
+        above = torch.cat([limited, none.expand(users), level.expand(users)])
+        below = torch.cat([none.expand_as(limited), rates, rates])
         present = torch.cat([self.limited, floors > 0, levels > 0], 1)
         sizes = torch.cat([limits, 1 / positive(floors), 1 / positive(levels)], 1)
         bounds = torch.where(present, torch.where(present, sizes, 1).log(), torch.inf)
         kept = present.any(0)
-        program = Program(self.metrics, self.slopes, objective, signs[:, kept], bounds[:, kept])
+        constraints = above[kept], below[kept], bounds[:, kept]
+        program = Program(self.metrics, self.slopes, objective, *constraints)
         logits = maximise(program, pad(self.logits, (0, 1), value=_LEVEL), enough, self.gap)
         self.logits = logits[..., :-1]
         return logits[..., -1:].sigmoid().mean(1)

@@ -18,7 +18,6 @@ from torch.nn.functional import pad
 from ..support.derivatives import first_order, gradient
 from ..support.errors import SolverError
 from .allocation import Resource, allocate, only_served, utility_at
-from .interior import Function
 from .pattern import positive
 from .rows import Rows
 
@@ -128,13 +127,10 @@ def _for_goal(
         rates = _for_goal(fewer, air_rates[..., served], shares[:, :, served], power, bits, most)
         return torch.zeros_like(air_rates).index_copy(2, served.nonzero()[:, 0], rates)
 
-    def slopes(x: Tensor) -> tuple[Tensor, Function]:
-        return air_rates.diag_embed(), lambda weights: torch.zeros_like(weights).diag_embed()
-
-    base = pad(torch.cat([power, bits], -1), (air_rates.shape[-1], 0))
-    limits = pad(most, (base.shape[1] - bits.shape[1], 0), value=torch.inf)
+    base = torch.cat([power, bits], -1)
+    limits = pad(most, (power.shape[1], 0), value=torch.inf)
     usage = base.new_zeros(*air_rates.shape, base.shape[1])
-    resource = Resource(air_rates.mul, slopes, shares, usage, base, limits)
+    resource = Resource(air_rates.mul, None, shares, usage, base, limits)
     x, floors = allocate(problem, resource, torch.full_like(air_rates, 0.5))
     if problem.goal.levels(problem) is None:
         return x * air_rates

@@ -17,14 +17,13 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
-from ..support.derivatives import first_order, gradient
+from ..support.derivatives import first_order
 from ..support.errors import NotUniqueError
+from .curvature import TINY, Function, compact_curvatures, elasticities
+from .newton import Jacobian, Outer, Solver, by_blocks, by_users
 from .pattern import positive
-
-Function = Callable[[Tensor], Tensor]
-Solver = Callable[[Tensor, Tensor], Tensor]
 
 #: The fraction of the objective that a solution may leave to the barrier.
 GAP = 1e-8
@@ -33,8 +32,8 @@ _FIRST_GAP = 0.3
 _SMOOTH_GAP = 3e-7
 # There, a binding constraint's multiplier is at least so many times its slack.
 _STIFFNESS = 1e6
-# The most steps at one gap. The first gets three times as many.
-_PATIENCE = 10
+# The most steps at one gap. An iterate that goes on before it is centred jams at a constraint.
+_PATIENCE = 40
 # The weight of the barrier on 0 < x < 1. A heavier one would undo the start's schedule.
 _BOX = 0.01
 # A direction is free if it curves so many times less than an average variable's would.
@@ -43,54 +42,43 @@ _FLAT = 1000
 _INSIDE = 7.0
 _LONGEST_STEP = 3.0
 _HALVINGS = 20
-_TINY = 1e-100
 
 
 @dataclass(frozen=True)
 class Program:
-    """Maximise ``objective(u)`` subject to log(u) ``signs`` < ``bounds``.
+    """Maximise ``objective(u)`` subject to log u[``above``] − log u[``below``] < ``bounds``.
 
     Attributes:
         metrics: u at x.
-        slopes: At x, each subcarrier's ∂u/∂x ``[G, F, U, n]``, and a function from weights
-            ``[G, U]`` to the Hessian ``[G, F, n, n]`` of the metrics' weighted sum.
+        slopes: At x, ∂u/∂x, and a function from weights ``[G, U]`` to the Hessian ``[G, F, n, n]``
+            of the metrics' weighted sum. Where some metrics are own ones, all are linear in x.
         objective: From ``[..., G, U]`` to ``[..., G]``.
-        signs: ``[U, m]``.
+        above: ``[m]``, the place of a metric, or U for none.
+        below: The same. No constraint has two own metrics.
         bounds: ``[G, m]``, infinite where a sample lacks that constraint.
     """
 
     metrics: Function
-    slopes: Callable[[Tensor], tuple[Tensor, Function]]
+    slopes: Callable[[Tensor], tuple[Jacobian, Function]]
     objective: Function
-    signs: Tensor
+    above: Tensor
+    below: Tensor
     bounds: Tensor
+
+    def sides(self, logs: Tensor) -> Tensor:
+        """The constraints' left sides ``[..., m]``, from the logs of the metrics."""
+        logs = pad(logs, (0, 1))
+        return logs.index_select(-1, self.above) - logs.index_select(-1, self.below)
+
+    def pull(self, prices: Tensor, count: int, sign: int = -1) -> Tensor:
+        """The transpose of :meth:`sides`, for ``count`` metrics. A ``sign`` of 1 squares it."""
+        total = prices.new_zeros(*prices.shape[:-1], count + 1).index_add(-1, self.above, prices)
+        return total.index_add(-1, self.below, prices, alpha=sign)[..., :-1]
 
     def slack(self, metrics: Tensor) -> Tensor:
         """Each constraint's slack, and 1 for an absent one."""
-        slack = self.bounds - metrics.clamp(min=_TINY).log() @ self.signs
+        slack = self.bounds - self.sides(metrics.clamp(min=TINY).log())
         return torch.where(self.bounds.isfinite(), slack, 1)
-
-
-def elasticities(function: Function, metrics: Tensor) -> Tensor:
-    """A function's slopes in relative changes of u, ``[G, U]``."""
-    metrics = metrics.clamp(min=_TINY)
-    # Zeros that come from the metrics spare autograd a walk through all of the graph before them.
-    return gradient(lambda z: function(metrics * (1 + z)), 0 * metrics)
-
-
-def curvatures(function: Function, metrics: Tensor) -> tuple[Tensor, Tensor]:
-    """Those, and the Hessian ``[G, U, U]``. A copy of u for each row gives all in one pass."""
-    metrics = metrics.clamp(min=_TINY)
-    copies, slopes = 0 * metrics.expand(metrics.shape[1], -1, -1), []
-
-    def diagonal(changes: Tensor) -> Tensor:
-        slopes.append(gradient(lambda z: function(metrics * (1 + z)), changes))
-        return slopes[-1].diagonal(dim1=0, dim2=2)
-
-    hessian = gradient(diagonal, copies).movedim(0, 1)
-    if torch.is_grad_enabled() or metrics.is_inference():  # The pass's own slopes end with it.
-        return elasticities(function, metrics), hessian
-    return slopes[-1][0].detach(), hessian
 
 
 def maximise(program: Program, logits: Tensor, enough: Tensor, gap: float) -> Tensor:
@@ -124,7 +112,7 @@ class _Search:
     @torch.no_grad()
     def run(self, least: float, enough: Tensor) -> None:
         running = self.program.objective(self.metrics)[:, None] < enough
-        patience = torch.where(self.gap == _FIRST_GAP, 3 * _PATIENCE, _PATIENCE)
+        patience = torch.full_like(self.gap, _PATIENCE)
         while True:
             self.linearise()
             last = self.gap < 2 * least
@@ -136,63 +124,76 @@ class _Search:
             self.gap = torch.where(onward & running, (self.gap / 10).clamp(min=least), self.gap)
             patience = torch.where(onward, _PATIENCE, patience - 1) * self.advance(running)
 
+    def pull(self, prices: Tensor, sign: int = -1) -> Tensor:
+        return self.program.pull(prices, self.metrics.shape[1], sign)
+
     def linearise(self) -> None:
         """Take the derivatives, and factor the Newton matrix with the least damping that works."""
-        program, x, signs = self.program, self.logits.sigmoid(), self.program.signs
-        slopes, hessian = curvatures(program.objective, self.metrics)
+        x, (jacobian, curvature) = self.logits.sigmoid(), self.relative(self.metrics)
+        users = jacobian.own.shape[-1]
+        slopes, hessian = compact_curvatures(self.program.objective, self.metrics, users)
+        self.jacobian = jacobian if hessian.own.shape[-1] == users else jacobian.dense()
         self.scale = positive(slopes.abs().sum(-1, keepdim=True))
-        self.gradient, pull = slopes / self.scale, self.multipliers @ signs.T
-        self.weights = self.gradient - pull
-        self.jacobian, curvature = self.relative(self.metrics)
-        outer = (signs * (self.multipliers / self.slack)[:, None]) @ signs.T
-        outer = outer - hessian / self.scale[..., None] - pull.diag_embed()
+        self.gradient = slopes / self.scale
+        self.weights = self.gradient - self.pull(self.multipliers)
         rate, barrier = x * (-self.logits).sigmoid(), self.box * self.gap[..., None]
-        inner = -curvature(self.weights / positive(self.metrics) / x.shape[1])
-        inner = inner * rate[..., None] * rate[:, :, None]
         # The logit's own curvature is taken by its size, which is exact on the central path.
-        own = (self.back(self.weights) * (1 - 2 * x)).abs() + 2 * barrier * rate
+        own = (self.jacobian.back(self.weights) * (1 - 2 * x)).abs() + 2 * barrier * rate
         own = own.maximum(barrier * (1 - 2 * rate))
-        size = (self.weights.abs()[:, None, None] @ self.jacobian.abs())[:, :, 0] + barrier
+        size = Jacobian(*map(torch.abs, self.jacobian)).back(self.weights.abs()) + barrier
+        outer = self.outer(hessian)
+        if outer.own.shape[-1]:
+            factored = partial(by_users, jacobian=self.jacobian, outer=outer)
+        else:
+            inner = -curvature(self.weights / positive(self.metrics) / x.shape[1])
+            inner = inner * rate[..., None] * rate[:, :, None]
+
+            def factored(diagonal: Tensor) -> tuple[Solver, Tensor]:  # type: ignore[misc]
+                return by_blocks(inner + diagonal.diag_embed(), self.jacobian.shared, outer.shared)
+
         self.damping = torch.where(self.damping > 1e-5, self.damping / 10, 0)
         for _ in range(_HALVINGS):
-            blocks = inner + (own + self.damping[..., None] * size).diag_embed()
-            self.solve, definite = _factored(blocks, self.jacobian, outer)
+            self.solve, definite = factored(own + self.damping[..., None] * size)
             if definite.all():
                 break
             self.damping = torch.where(definite, self.damping, (4 * self.damping).clamp(min=1e-4))
 
-    def relative(self, metrics: Tensor) -> tuple[Tensor, Function]:
+    def outer(self, hessian: Outer) -> Outer:
+        """The curvature in the metrics, of the barrier less the objective."""
+        stiffness, pull = self.multipliers / self.slack, self.pull(self.multipliers)
+        users, count = hessian.own.shape[-1], pull.shape[-1]
+        rows = pad(torch.eye(count - users).to(pull), (users, 0))
+        shared = self.pull(self.program.sides(rows) * stiffness[:, None])
+        shared = shared - hessian.shared / self.scale[..., None] - rows * pull[:, None]
+        own = (self.pull(stiffness, 1) - pull)[:, :users] - hessian.own / self.scale
+        return Outer(own, shared, -hessian.bend / self.scale, hessian.along)
+
+    def relative(self, metrics: Tensor) -> tuple[Jacobian, Function]:
         """∂ log u / ∂ logits, and the metrics' curvature."""
         x = self.logits.sigmoid()
         slopes, curvature = self.program.slopes(x)
         rate = x * (-self.logits).sigmoid() / x.shape[1]
-        return slopes * rate[:, :, None] / positive(metrics)[:, None, :, None], curvature
-
-    def back(self, weights: Tensor) -> Tensor:
-        return (weights[:, None, None] @ self.jacobian)[:, :, 0]
+        return slopes.scaled(positive(metrics), rate), curvature
 
     def newton(self) -> tuple[Tensor, Tensor]:
         """Newton's step for the objective with the barrier, and the slope along it."""
-        weights = (
-            self.gradient - (self.gap * self.barrier_weights / self.slack) @ self.program.signs.T
-        )
+        weights = self.gradient - self.pull(self.gap * self.barrier_weights / self.slack)
         box = self.box * self.gap[..., None] * (1 - 2 * self.logits.sigmoid())
-        step = self.solve(weights, box)
-        step = step.nan_to_num(0, 0, 0)
-        return step, ((self.back(weights) + box) * step).sum((1, 2))[:, None]
+        step = self.solve(weights, box).nan_to_num(0, 0, 0)
+        return step, ((self.jacobian.back(weights) + box) * step).sum((1, 2))[:, None]
 
     def merit(self, logits: Tensor, metrics: Tensor, slack: Tensor) -> Tensor:
         """The objective with the barrier. It is NaN outside the constraints."""
         barrier = (self.barrier_weights * slack.log()).sum(-1)
         barrier = barrier + self.box * (logsigmoid(logits) + logsigmoid(-logits)).sum((1, 2))
-        value = self.program.objective(metrics.clamp(min=_TINY))
+        value = self.program.objective(metrics.clamp(min=TINY))
         return value[:, None] / self.scale + self.gap * barrier[:, None]
 
     def advance(self, running: Tensor) -> Tensor:
         """Search along Newton's step, bent to follow the constraints. True where it moves."""
         program, stiffness = self.program, self.multipliers / self.slack
         step, slope = self.newton()
-        used = (self.jacobian @ step[..., None]).sum(1)[..., 0] @ program.signs * self.present
+        used = program.sides(self.jacobian.forward(step)) * self.present
         multipliers = self.gap * self.barrier_weights / self.slack + stiffness * used
         size = step.abs().amax((1, 2))[:, None] / _LONGEST_STEP
         self.damping = torch.where(size > 1, (30 * self.damping).clamp(min=1e-2), self.damping)
@@ -200,9 +201,7 @@ class _Search:
         step, used = step * length[..., None], used * length
         reached = program.slack(program.metrics((self.logits + step).sigmoid()))
         error = (self.slack - used - reached).nan_to_num(0, 0, 0)
-        correction = -self.solve((stiffness * error) @ program.signs.T, 0 * step).nan_to_num(
-            0, 0, 0
-        )
+        correction = -self.solve(self.pull(stiffness * error), 0 * step).nan_to_num(0, 0, 0)
         correction = correction / (
             correction.abs().amax((1, 2), keepdim=True) / _LONGEST_STEP
         ).clamp(min=1)
@@ -236,14 +235,14 @@ class _Search:
         metrics = self.program.metrics(self.logits.sigmoid())
         pull = self.multipliers * (1 + (slack - self.program.slack(metrics)) / stiff)
         weights = elasticities(self.program.objective, metrics) / self.scale
-        weights = weights - pull @ self.program.signs.T
+        weights = weights - self.pull(pull)
         if not weights.requires_grad:
             return 0 * self.logits
         with torch.no_grad():
             self.slack = stiff
             self.linearise()
             self.slack = slack
-        turned = (self.weights[:, None, None] @ self.relative(metrics)[0])[:, :, 0]
+        turned = self.relative(metrics)[0].back(self.weights)
         moved = first_order(self.solve(weights - weights.detach(), turned - turned.detach()))
         moved.register_hook(partial(_check_unique, self.solve, self.logits, 0 * self.weights))
         return moved
@@ -259,40 +258,3 @@ def _check_unique(solve: Solver, logits: Tensor, none: Tensor, cotangent: Tensor
     sizes = (each.norm(dim=(1, 2)) for each in (response, _FLAT * x[0].numel() * relative))
     if free := int(torch.gt(*sizes).sum()):
         raise NotUniqueError(free)
-
-
-def _factored(blocks: Tensor, jacobian: Tensor, outer: Tensor) -> tuple[Solver, Tensor]:
-    """A solver for diag(``blocks``) + Jᵀ ``outer`` J, and where that is positive definite.
-
-    Its right side is Jᵀ ``weights`` + ``rest``. Summed first, these would lose all their digits.
-    """
-    if blocks.shape[1] == 1:
-        root, failed = torch.linalg.cholesky_ex(blocks + jacobian.mT @ outer[:, None] @ jacobian)
-
-        def whole(weights: Tensor, rest: Tensor) -> Tensor:
-            right = jacobian.mT @ weights[:, None, :, None] + rest[..., None]
-            return torch.cholesky_solve(right, root)[..., 0]
-
-        return whole, failed == 0
-
-    # Woodbury's identity keeps the work linear in F, and Haynsworth's counts negative eigenvalues.
-    inverse = torch.linalg.inv_ex(blocks)[0]
-    spread = inverse @ jacobian.mT
-    gram, count = (jacobian @ spread).sum(1), outer.shape[-1]
-    eye = torch.eye(count, device=outer.device).expand_as(outer)
-    border = torch.cat([torch.cat([outer, eye], -1), torch.cat([eye, -gram], -1)], -2)
-    definite = _negatives(blocks).sum(1) + _negatives(border) == count
-    factor = torch.linalg.lu_factor_ex(border)[:2]
-
-    def by_blocks(weights: Tensor, rest: Tensor) -> Tensor:
-        right = torch.cat([weights[..., None], (spread.mT @ rest[..., None]).sum(1)], 1)
-        pull = torch.linalg.lu_solve(*factor, right)[:, None, count:]
-        return (inverse @ (rest[..., None] + jacobian.mT @ pull))[..., 0]
-
-    return by_blocks, definite[:, None]
-
-
-def _negatives(matrices: Tensor) -> Tensor:
-    """How many eigenvalues are negative. Each 2 × 2 pivot of LDLᵀ has one."""
-    factor, pivots, _ = torch.linalg.ldl_factor_ex(matrices)
-    return torch.where(pivots < 0, 0.5, factor.diagonal(dim1=-2, dim2=-1) < 0).sum(-1)

@@ -87,3 +87,60 @@ def test_inference_mode_delivers_the_same():
     with torch.inference_mode():
         rates = delivered([[3, 3]], [[[1], [1]]], 3, goal=ct.AlphaFair(), weights=[1, 2])
     close(rates, [[1, 2]], 1e-6)
+
+
+CROWD_GOALS = {
+    "MaxMin": (ct.MaxMin(), cp.min),
+    "AlphaFair(1)": (ct.AlphaFair(), lambda rates: cp.sum(cp.log(rates))),
+    "AlphaFair(3)": (ct.AlphaFair(3), lambda rates: -cp.sum(rates**-2)),
+    "neighbours": (
+        ct.Utility(lambda rates, power: (rates[..., 1:] + rates[..., :-1]).log().sum(-1)),
+        lambda rates: cp.sum(cp.log(rates[1:] + rates[:-1])),
+    ),
+}
+
+
+def crowd(seed, count, users, stations):
+    rng = np.random.default_rng(seed)
+    air, shares = rng.uniform(0.5, 5, (count, users)), rng.random((count, users, stations)) < 0.3
+    return air, shares * 1.0, rng.uniform(0.2, 0.5, stations) * users
+
+
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("name", CROWD_GOALS)
+def test_a_crowd_gets_the_optimum_of_cvxpy(name, count):
+    (goal, utility), (air, shares, limits) = CROWD_GOALS[name], crowd(0, count, 40, 3)
+    each = cp.Variable(air.shape, nonneg=True)
+    mean, load = cp.mean(each, 0), sum(shares[f].T @ each[f] for f in range(count)) / count
+    best = cp.Problem(cp.Maximize(utility(mean)), [each <= air, load <= limits, mean >= 0.3])
+    best.solve(cp.CLARABEL)
+    each.value = delivered(air, shares, limits, goal=goal, guarantees=0.3).numpy()
+    assert max(limit.violation().max() for limit in best.constraints) < 1e-9
+    assert best.objective.value == pytest.approx(best.value, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("name", ["AlphaFair(1)", "AlphaFair(3)"])
+def test_a_crowds_gradients_match_finite_differences(name, count):
+    def total(air, shares, limits):
+        rates = delivered(air, shares, limits, goal=CROWD_GOALS[name][0])
+        return rates.mean(0) @ torch.linspace(1, 3, 30).double()
+
+    # Equal shares on two subcarriers would be a tie, where the rates have no slope in them.
+    air, shares, limits = crowd(1, count, 30, 2)
+    shares = shares + np.random.default_rng(2).uniform(0.05, 0.5, shares.shape)
+    check_slopes(total, *map(double, (air, shares, limits)))
+
+
+def test_max_min_on_many_subcarriers_reaches_the_linear_programs_optimum():
+    """Hundreds of constraints make the central path long, and easy to leave too early."""
+    generator, count, users = torch.Generator().manual_seed(0), 10, 210
+    limits = np.tile([69, 10.7, 10.7, 10.7], 7)
+    for _ in range(15):
+        air = 5 * torch.rand(count, users, generator=generator).double().numpy()
+        shares = (torch.rand(count, users, 28, generator=generator) < 0.1).double().numpy()
+        each = cp.Variable(count * users, nonneg=True)
+        load = shares.reshape(-1, 28).T @ each / count
+        least = cp.min(cp.mean(each.reshape((count, users), "C"), 0))
+        best = cp.Problem(cp.Maximize(least), [each <= air.ravel(), load <= limits]).solve(cp.HIGHS)
+        close(delivered(air, shares, limits, goal=ct.MaxMin()).mean(0).min(), best, 1e-7)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...model.allocation import Resource, allocate
-from ...model.interior import GAP, Function
+from ...model.curvature import Function
+from ...model.interior import GAP
 from ...model.pattern import positive, squared, sum_by_station
 from ...model.rows import Rows
 from .directions import Precoder, Setting
@@ -60,7 +61,7 @@ def best_powers(
     setting: Setting, means: Means, limits: Tensor, start: Tensor, gap: float = GAP
 ) -> Tensor:
     """The best powers ``[G, K]`` under the rates' rows and the ``limits`` ``[G, n, M]``."""
-    problem, users = setting.problem, start.shape[1]
+    problem = setting.problem
     rows, used = Rows.of(problem), means.sent @ limits.mT
     # x = 1 is twice what a user could take alone.
     top = 2 / positive(used.amax(-1)).detach() * (means.signal > 0)
@@ -80,9 +81,9 @@ def best_powers(
         return (relative[0] - relative[1])[:, None] / problem.nats, curvature
 
     power = sum_by_station(means.sent, problem.antennas)
-    usage = torch.cat([pad(power, (users, rows.limits.shape[1])), used], -1) * top[..., None]
+    usage = torch.cat([pad(power, (0, rows.limits.shape[1])), used], -1) * top[..., None]
     most = torch.cat([rows.limits, torch.ones_like(used[:, 0])], -1)
-    most = pad(most, (users + power.shape[-1], 0), value=torch.inf)
+    most = pad(most, (power.shape[-1], 0), value=torch.inf)
     shares = rows.usage(setting.links[:, None])
     resource = Resource(rates, slopes, shares, usage[:, None], torch.zeros_like(most), most)
     first = (start / positive(top)).detach().clamp(1e-12, 0.5)[:, None]

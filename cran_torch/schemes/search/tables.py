@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...goals.fairness import AlphaFair, MaxMin
 from ...kernels.arrays import array
@@ -29,6 +30,8 @@ _POINTS = 64
 _CHUNK = 2**22
 # The tables are taken at most so often.
 _TABLES = 12
+# A table of integrated slopes must be right to within this fraction.
+_ACCURACY = 1e-7
 
 
 def search_by_tables(search: Search, starts: list[Start]) -> tuple[Found, Tensor]:
@@ -95,20 +98,18 @@ def _tabulate(problem: Problem, metrics: Tensor) -> tuple[NDArray, Tensor]:
     steps = torch.cat([steps[:1] * 0, steps])
 
     count = metrics.shape[1]
-    eye = torch.eye(count, dtype=torch.bool, device=metrics.device)[:, None]
-    values, slopes = [], []
-    for part in steps.split(max(1, _CHUNK // (count * metrics.numel()))):
-        points = torch.where(eye, part[:, None, None, None] * tops, metrics).flatten(0, 1)
-        slope = gradient(lambda x: utility_at(problem, x), points) * points
-        values.append(utility_at(problem, points).view(len(part), count, -1).permute(2, 1, 0))
-        slopes.append(slope.view(len(part), count, -1, count).diagonal(0, 1, 3).permute(1, 2, 0))
+    tables = metrics.new_empty(len(metrics), count, 2, len(steps))
+    rest = torch.arange(count, device=metrics.device)
+    if users > _POINTS:
+        tables[:, :users], known = _together(problem, metrics, tops, steps)
+        rest = rest[~pad(known, (0, count - users))]
+    tables[:, rest] = _alone(problem, metrics, tops, steps, rest)
 
     here = gradient(lambda x: utility_at(problem, x), metrics) * metrics
     unit = here.nan_to_num(0, 0, 0).abs().sum(-1)
     unit = torch.where(unit > 0, unit, 1)
-    changes = torch.cat(values, -1) - utility_at(problem, metrics)[:, None, None]
-    tables = torch.stack([changes, torch.cat(slopes, -1)], 2) / unit[:, None, None, None]
-    tables = tables.nan_to_num(0).clamp(-1e30, 1e30)
+    tables[:, :, 0] -= utility_at(problem, metrics)[:, None, None]
+    tables = (tables / unit[:, None, None, None]).nan_to_num(0).clamp(-1e30, 1e30)
     tables[:, :, 1, 0] = steps[1] * tops * units
     order = [*range(users), *range(users + stations, count), *range(users, users + stations)]
     # The goal does not read the further rows' loads, so their tables are flat.
@@ -116,3 +117,41 @@ def _tabulate(problem: Problem, metrics: Tensor) -> tuple[NDArray, Tensor]:
     flat[1, 0] = 1
     further = [users + stations] * (Rows.of(problem).limits.shape[1] - stations)
     return np.ascontiguousarray(np.insert(array(tables)[:, order], further, flat, 1)), unit
+
+
+def _alone(problem: Problem, metrics: Tensor, tops: Tensor, steps: Tensor, which: Tensor) -> Tensor:
+    """The utility and its slope in the log, ``[G, which, 2, steps]``, as one metric moves."""
+    moved = which[:, None, None] == torch.arange(metrics.shape[1], device=which.device)
+    tables = []
+    for part in steps.split(max(1, _CHUNK // (len(which) * metrics.numel()))):
+        points = torch.where(moved, part[:, None, None, None] * tops, metrics)
+        values = utility_at(problem, points.flatten(0, 1)).view(points.shape[:-1])
+        slopes = _log_slopes(problem, points).take_along_dim(which[None, :, None, None], -1)
+        tables.append(torch.stack([values, slopes[..., 0]]).permute(3, 2, 0, 1))
+    return torch.cat(tables, -1)
+
+
+def _together(
+    problem: Problem, metrics: Tensor, tops: Tensor, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The same for the rates, which all move at once, and the users ``[K]`` for whom it is right.
+
+    In a sum of one smooth term for each user, the slopes are then still each user's own, and
+    Gauss's quadrature gives the values. The tables' ends show whether the goal is such a sum.
+    """
+    users = problem.weights.shape[-1]
+    places = torch.arange(metrics.shape[1], device=metrics.device)
+    ends = _alone(problem, metrics, tops, steps[[0, 1, -1]], places[:users])
+    nodes, weights = (metrics.new_tensor(x) for x in np.polynomial.legendre.leggauss(4))
+    parts = steps[1:, None] * (TABLE_STEP / 2 * (torch.cat([nodes, nodes[:1] * 0 + 1]) - 1)).exp()
+    points = torch.where(places < users, parts[..., None, None] * tops, metrics)
+    slopes = _log_slopes(problem, points)[..., :users].permute(2, 3, 0, 1)
+    rises = slopes[..., 1:, :-1] @ weights * (TABLE_STEP / 2)
+    values = ends[..., 0, -1:] - pad(rises.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    tables = torch.cat([ends[..., :1], torch.stack([values, slopes[..., -1]], 2)], -1)
+    error = (tables[..., [1, -1]] - ends[..., 1:]).abs().amax((2, 3))
+    return tables, (error <= _ACCURACY * rises.abs().sum(-1) + 1e-13 * values.abs().amax(-1)).all(0)
+
+
+def _log_slopes(problem: Problem, points: Tensor) -> Tensor:
+    return gradient(lambda x: utility_at(problem, x.flatten(0, 1)), points) * points
