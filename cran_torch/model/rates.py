@@ -20,6 +20,8 @@ LN2 = math.log(2)
 NOISE_IN_ROUNDINGS = 45
 # The paper's negligible rate, in bit/s/Hz.
 NEGLIGIBLE_RATE = 0.01
+# The fewest users in a group of a crowd.
+_GROUP = 128
 
 
 def air_rates(channel: Any, beamformers: Any, noise: Any = 1.0) -> Tensor:
@@ -73,6 +75,29 @@ def whitened_streams(
     covariance = disturbance(others.flatten(-2), noise, floor)
     filters = torch.linalg.solve(covariance, signal.expand(*covariance.shape[:-1], streams))
     return filters.mT, signal.mH @ filters
+
+
+def crowd_streams(
+    channel: Tensor, beamformers: Tensor, noise: Tensor, floor: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The same in groups of users, for beams with no gradient. ``noise`` is ``[..., K]``.
+
+    The other groups' beams interfere as the M rows of their QR factor would, so the work is linear
+    in the users.
+    """
+    size = max(_GROUP, 4 * channel.shape[-1])
+    if channel.shape[-3] <= 2 * size:
+        return whitened_streams(channel, beamformers, noise, floor)
+    groups = beamformers.split(size, -3)
+    roots, found = [torch.linalg.qr(each.flatten(-3, -2), "r").R for each in groups], []
+    for place, beams in enumerate(groups):
+        part = slice(place * size, (place + 1) * size)
+        rest = torch.linalg.qr(torch.cat(roots[:place] + roots[place + 1 :], -2), "r").R
+        heard = _arrivals(own := channel[..., part, :, :], rest)
+        outside = heard @ heard.mH + (0 if floor is None else floor[..., part, :, :])
+        found.append(whitened_streams(own, beams, noise[..., part], outside))
+    filters, gram = (torch.cat(each, -3) for each in zip(*found, strict=True))
+    return filters, gram
 
 
 def joint_sinr(gram: Tensor) -> Tensor:

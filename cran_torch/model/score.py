@@ -15,7 +15,7 @@ from .goal import TOLERANCE, beats, guarantee_fraction, merit, weighted_sum
 from .pattern import squared, sum_by_station
 from .plain import Plain
 from .problem import Problem, check_problem, flattened
-from .rates import finite_array, joint_sinr, noise_floor, whitened_streams
+from .rates import crowd_streams, finite_array, joint_sinr, noise_floor, whitened_streams
 from .rows import Rows
 from .solution import Solution, compression_bits
 
@@ -77,18 +77,18 @@ def filters_of(problem: Problem, design: Design) -> tuple[Tensor, Tensor]:
     """The :func:`whitened_streams` of a design, on the axes ``[G, F, K]``."""
     *samples, users, streams, _ = design.beams.shape
     channel = problem.channel.to(torch.complex128).reshape(*samples, *problem.channel.shape[-3:])
-    check_memory("scoring these beams", 3 * 16 * channel[..., 0].numel() * users * streams)
     error = None if problem.channel_error is None else problem.channel_error[:, None]
     quantisation = design.noise if design.noise.any() else None
     floor = noise_floor(channel, error, design.power(problem.antennas), quantisation)
     beams, noise = design.beams, problem.noise[:, None]
     if beams.requires_grad or users < _CROWD or not beams.any():
+        check_memory("scoring these beams", 3 * 16 * channel[..., 0].numel() * users * streams)
         return whitened_streams(channel, beams, noise, floor)
     served = beams.any((0, 1, 3, 4)).nonzero()[:, 0]
     given = (x if x is None else x.index_select(2, served) for x in (channel, beams, noise, floor))
     filters, gram = (
         x.new_zeros(*samples, users, *x.shape[3:]).index_copy(2, served, x)
-        for x in whitened_streams(*given)  # type: ignore[arg-type]
+        for x in crowd_streams(*given)  # type: ignore[arg-type]
     )
     return filters, gram
 

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from ...model.rates import LN2
+from .coupling import Coupling, Side, power_of
 from .prices import LEAST_PRICE, optimise_prices, price_scales
 from .statement import DualUplink
-from .uplink import Forms, Point, power_of
+from .uplink import Forms, Point
 
 #: A step that saves backhaul may add this fraction to the cost of power, at today's prices.
 MOST_ADDED = 0.7
@@ -75,11 +76,11 @@ def delivered_powers(point: Point) -> NDArray:
     dual = replace(point.dual, top=top)
     for _ in range(10 * (top < level or forms.receivers.shape[1] > 1)):
         forms = Forms(dual, forms.links, _receivers(point, powers), forms.bits)
-        received = power_of(forms.rows[: forms.users] @ point.beams.T)
-        own = received.diagonal().copy()
-        gains = received - np.diag(own) + forms.loading[: forms.users] @ point.sent.T
-        last = powers
-        powers, level = point.powers(dual, gains / own[:, None], 1 / own, powers, level)
+        rows, loading = forms.rows[: forms.users], forms.loading[: forms.users]
+        own = power_of(np.einsum("km,km->k", rows, point.beams))[:, None]
+        gains = Coupling(Side(rows / np.sqrt(own), loading / own), Side(point.beams, point.sent))
+        last, coupling = powers, gains if forms.crowd else gains.table()
+        powers, level = point.powers(dual, coupling, 1 / own[:, 0], powers, level)
         if abs(powers / last - 1).max() < 1e-5:
             break
     return powers

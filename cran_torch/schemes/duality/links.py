@@ -1,12 +1,15 @@
 """Which links to use, when backhaul is limited or costs power."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from .alternation import MOST_ADDED, step_prices
-from .uplink import TINY, Point, power_of
+from .coupling import power_of
+from .uplink import TINY, Point
 
 # In a round, an overloaded BS sheds this fraction of its excess. In the last rounds it sheds all.
 _SHED = 0.4
@@ -140,12 +143,13 @@ def _exchange_links(
     rates, fractions = dual.rates(level), gains(point)[1]
     values = _marginal_values(point, fractions, rates[:, None])
     slack, loads = dual.backhaul * (1 + TIE) - rates @ dual.usage(links), rates[:, None] * dual.need
-    enough, lost = (1 - shed) * slack.clip(max=0), np.zeros(len(links))
+    enough, lost = (1 - shed) * slack.clip(max=0), [0.0] * len(links)
     allowance = MOST_ADDED * point.uplink.sum()
-    order = np.argsort(values / loads.clip(TINY), axis=None)
+    worth = (values / loads.clip(TINY)).ravel()
 
     def ranked(mask: NDArray) -> list[tuple[int, int]]:
-        users, stations = np.divmod(order[mask.flat[order]], mask.shape[1])
+        places = np.flatnonzero(mask)
+        users, stations = np.divmod(places[worth[places].argsort()], mask.shape[1])
         return list(zip(users.tolist(), stations.tolist(), strict=True))
 
     def added(user: int, station: int) -> NDArray:
@@ -174,7 +178,7 @@ def _exchange_links(
                 for each in dropped:
                     flip(user, int(each))
 
-    spare: list[list[int]] = [[] for _ in slack]
+    spare: list[deque[int]] = [deque() for _ in slack]
     absent = ranked(allowed & ~links & (values > 0))
     for user, station in ranked(links & ~kept & (fractions < 1)):
         enough_here = slack[station] >= enough[station] or not loads[user, station]
@@ -188,14 +192,16 @@ def _exchange_links(
             continue
         if len(dual.summed) and (added(user, station) > slack[dual.places[user]].clip(0)).any():
             continue
-        load = loads[user, station]
-        other = next((each for each in spare[station] if not lost[each]), None)
-        if load and slack[station] < load and other is not None:
+        load, others = loads[user, station], spare[station]
+        while others and lost[others[0]]:
+            others.popleft()
+        if load and slack[station] < load and others:
+            other = others[0]
             fits = max(slack[station], 0) + loads[other, station] >= load
             if fits and values[other, station] < values[user, station]:
                 flip(other, station)
                 flip(user, station)
-                spare[station] = []
+                spare[station].clear()
         elif slack[station] >= load or not load:
             flip(user, station)
     return links

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from .alternation import allocate_bits, alternate, initial_point, step_prices
+from .coupling import power_of
 from .links import merit
 from .prices import EXACT, dual_bound, kkt_residual, optimise_prices
 from .search import search_clusters
 from .statement import DualUplink
-from .uplink import TINY, Forms, Point, power_of
+from .uplink import TINY, Forms, Point
 
 # Simple steps that settle the receivers or the bits before anything is judged by them.
 _WARM_UP = 12

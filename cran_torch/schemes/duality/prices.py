@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgetrs
 from scipy.optimize import nnls
 
 from .uplink import Point
@@ -79,14 +78,19 @@ def _curvature(point: Point, free: NDArray) -> tuple[NDArray, NDArray]:
     forms, step, packed = point.forms, point.step, point.packed
     spending = np.full(len(free), 1 / point.budget)
     sides = np.vstack([point.usage[:, free] / step.interference[:, None], spending])
-    response = point.uplink[:, None] * step.holding(dgetrs(*step.factors, sides)[0])[:-1]
+    response = point.uplink[:, None] * step.holding(step.solve(sides, False))[:-1]
     change = np.vstack([response, np.eye(len(point.prices))[:, free]])
     # The change of Σ v_k with each price, less its part along h_k, which only scales v_k.
     moved = (forms.loading.T @ change)[forms.columns] * packed[..., None]
     rows, weights = forms.rows.conj().T, forms.by_row(change).astype(complex)
-    for part in np.array_split(np.arange(len(packed)), 1 + packed.size * len(weights) // _AT_ONCE):
-        heard = rows[forms.columns[part % len(forms.columns)]] * point.arrivals[part, None]
-        moved[part] += np.tensordot(heard, weights, 1)
+    if forms.crowd:
+        for place, each in enumerate(weights.T):
+            moved[..., place] += (point.beams @ ((rows * each) @ forms.rows).T)[forms.places]
+    else:
+        parts = 1 + packed.size * len(weights) // _AT_ONCE
+        for part in np.array_split(np.arange(len(packed)), parts):
+            heard = rows[forms.columns[part % len(forms.columns)]] * point.arrivals[part, None]
+            moved[part] += np.tensordot(heard, weights, 1)
     moved -= forms.wanted[..., None] * (packed.conj()[:, None] @ moved)
     moved *= forms.live[..., None] * np.sqrt(2 * point.downlink)[:, None, None]
     return point.inverse.gram(moved), response

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .alternation import alternate, step_prices
+from .coupling import power_of
 from .links import TIE, fit_backhaul, gains, is_ahead, merit, reached_users
 from .prices import EXACT
 from .statement import DualUplink
-from .uplink import Point, power_of
+from .uplink import Point
 
 # The rounds of exchanges from all candidates, and after one move.
 _FIRST_ROUNDS, _LATER_ROUNDS = 30, 8

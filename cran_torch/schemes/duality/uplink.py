@@ -6,15 +6,18 @@ a downlink power is the one that its user receives.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgetrf, dgetrs, ztrtri
+from scipy.linalg.lapack import ztrtri
 from scipy.sparse import csr_array
 
 from ...model.rates import LN2
 from ...support.checks import check_memory
+from .coupling import Coupling, Side, balancing, is_crowd, power_of
 from .statement import DualUplink
 
 #: The uplink aims this far below the rates, so that rounding cannot undo its proofs.
@@ -22,17 +25,16 @@ SLACK = 1e-8
 #: No power falls further below the largest, so that every logarithm stays finite.
 TINY = 1e-100
 _BALANCING_STEPS = 40
+# The largest relative residual of a crowd's Newton step.
+_ROUGHEST = 1e-2
 # A price that is lost in rounding must not leave Σ singular.
 _JITTER = 2e-15
 # A price this far below Σ's diagonal would lose too many digits in it.
 _FAINT = 1e-8
 # Beams on less than this fraction of the antennas are multiplied as a sparse matrix.
 _SPARSE = 0.12
-
-
-def power_of(values: NDArray) -> NDArray:
-    """The squared magnitude."""
-    return values.real**2 + values.imag**2
+# Past so many users, their matrices are solved in groups whose widths differ by the second number.
+_MANY, _WIDTH_STEP = 64, 4
 
 
 class Forms:
@@ -49,7 +51,7 @@ class Forms:
         self.diagonals = base + self.by_form(power_of(self.rows).T).T
         self.distortion = dual.gap / np.expm1(LN2 * bits)
         self.loading = base + self.distortion * self.diagonals
-        self.clean = not self.loading[:users].any()
+        self.clean, self.crowd = not self.loading[:users].any(), is_crowd(*self.rows[:users].shape)
         self.cost = (dual.stations @ dual.cost) * (1 + self.distortion)
 
         mask = dual.antennas(links)
@@ -57,8 +59,7 @@ class Forms:
         self.columns = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
         self.live = np.take_along_axis(mask, self.columns, 1)
         check_memory("clusters this wide", 48 * self.live.size * self.live.shape[1])
-        entries = self.columns[:, :, None] * mask.shape[1] + self.columns[:, None]
-        self.entries = np.where(self.live[:, :, None] & self.live[:, None], entries, -1)
+        self.groups = list(_by_width(np.where(self.live, self.columns, mask.shape[1]), mask))
         self.places = np.arange(users)[:, None], self.columns
         self.wanted = self.rows[self.places].conj() * self.live
         nulls = dual.nulls[:, self.columns].swapaxes(0, 1) * self.live[:, None]
@@ -74,6 +75,16 @@ class Forms:
         return np.concatenate([multipliers[:users], self.dual.members @ multipliers[users:]])
 
 
+def _by_width(columns: NDArray, mask: NDArray) -> Iterator[tuple[Any, NDArray]]:
+    """Users with clusters of like width, and their blocks' places in Σ padded with zeros."""
+    widths = mask.sum(1)
+    sizes = np.minimum(-(-widths // _WIDTH_STEP) * _WIDTH_STEP, columns.shape[1])
+    for size in np.unique(sizes) if len(sizes) > _MANY else [columns.shape[1]]:
+        users = np.flatnonzero(sizes == size) if len(sizes) > _MANY else slice(None)
+        own = columns[users, :size]
+        yield users, own[:, :, None] * (mask.shape[1] + 1) + own[:, None]
+
+
 class Inverse:
     """Σ⁻¹ on each user's cluster, within the nulls, and the ``directions`` Σ⁻¹ h_kᴴ up to scale.
 
@@ -84,15 +95,20 @@ class Inverse:
     def __init__(self, forms: Forms, covariance: NDArray, root: tuple[NDArray, ...]) -> None:
         identity, live, barred = np.eye(forms.live.shape[1]), forms.live[:, None], forms.barred
         self.free = None if barred is None else (identity - barred) * live
-        self.blocks = self.factor = None
+        self.blocks: list[tuple[Any, NDArray]] = []
+        self.factor = None
         if not root:
-            blocks = np.append(covariance, 0)[forms.entries]
-            if barred is not None:
-                size = abs(blocks).max((1, 2))[:, None, None]
-                blocks = self.free @ blocks @ self.free + size * barred
-            diagonal = np.einsum("kii->ki", blocks)
-            diagonal += _JITTER * diagonal + ~forms.live
-            self.blocks = blocks
+            padded = np.zeros(np.add(covariance.shape, 1), complex)
+            padded[:-1, :-1] = covariance
+            for users, entries in forms.groups:
+                blocks, width = padded.take(entries), entries.shape[-1]
+                if barred is not None and self.free is not None:
+                    free, null = (each[users, :width, :width] for each in (self.free, barred))
+                    blocks = free @ blocks @ free + abs(blocks).max((1, 2))[:, None, None] * null
+                diagonal = np.einsum("kii->ki", blocks)
+                diagonal += _JITTER * diagonal + ~forms.live[users, :width]
+                self.blocks.append((users, blocks))
+            self.shared = len(forms.live) == 1
             self.directions = self._solve(forms.wanted[..., None])
             return
         rows = root[0][:, forms.columns].swapaxes(0, 1) * live
@@ -121,12 +137,15 @@ class Inverse:
         return sides if self.free is None else self.free @ sides
 
     def _solve(self, sides: NDArray) -> NDArray:
-        assert self.blocks is not None
         sides = self._within(sides)
-        if len(self.blocks) > 1:
-            return self._within(np.linalg.solve(self.blocks, sides))
-        found = np.linalg.solve(self.blocks[0], np.hstack(list(sides)))
-        return self._within(found.reshape(-1, *sides.shape[::2]).swapaxes(0, 1))
+        if self.shared:
+            found = np.linalg.solve(self.blocks[0][1][0], np.hstack(list(sides)))
+            return self._within(found.reshape(-1, *sides.shape[::2]).swapaxes(0, 1))
+        found = np.zeros_like(sides)
+        for users, blocks in self.blocks:
+            width = blocks.shape[-1]
+            found[users, :width] = np.linalg.solve(blocks, sides[users, :width])
+        return self._within(found)
 
 
 class Balance:
@@ -139,34 +158,30 @@ class Balance:
     def __init__(
         self,
         dual: DualUplink,
-        gains: NDArray,
+        gains: NDArray | Coupling,
         noise: NDArray | float,
         prices: NDArray,
         powers: NDArray,
         level: float,
         slack: float = 0,
     ) -> None:
-        users, spent = len(powers), prices @ powers
-        self.interference = gains @ powers + noise
+        spent = prices @ powers
+        self.interference = np.maximum(gains @ powers, 0) + noise
         nats = dual.nats * (1 - slack) * dual.rates(level)
         self.elasticity = nats / -np.expm1(-nats)  # Of γ in the rate.
         self.rising = level * dual.slope >= dual.floor * (1 - 1e-12)
-        matrix = np.zeros((users + 1, users + 1), order="F")
-        matrix[:-1, :-1] = gains * powers / -self.interference[:, None]
-        np.einsum("ii->i", matrix)[:-1] += 1
-        matrix[:-1, -1], matrix[-1, :-1] = -self.elasticity * self.rising, prices * powers / spent
-        self.factors = dgetrf(matrix, overwrite_a=True)[:2]
-
-        sides = np.zeros((users + 1, 2))
-        sides[:-1, 0] = nats + np.log(-np.expm1(-nats) * self.interference / powers)
-        sides[-1] = -math.log(spent), 1
-        step, self.spending = dgetrs(*self.factors, sides)[0].T
+        sides = np.append(
+            nats + np.log(-np.expm1(-nats) * self.interference / powers), -math.log(spent)
+        )
+        border = -self.elasticity * self.rising, prices * powers / spent
+        # Far from the balance, a rough step is as good as an exact one.
+        tolerance = min(max(abs(sides[:-1]).max() / 10, 1e-11), _ROUGHEST)
+        self.solve = balancing(gains, powers, self.interference, border, tolerance)
+        step = self.solve(sides, False)
         rise = min(max(step[-1], math.log(dual.bottom / level)), math.log(dual.top / level), 1)
         self.held = rise != step[-1]
         step = self.holding(step, rise).clip(-30, 30)
-        self.residual = max(
-            abs(sides[:-1, 0]).max(), abs(rise), 0 if self.held else abs(sides[-1, 0])
-        )
+        self.residual = max(abs(sides[:-1]).max(), abs(rise), 0 if self.held else abs(sides[-1]))
         powers = powers * np.exp(np.nan_to_num(step[:-1]))
         self.level = min(level * math.exp(step[-1]), dual.top)
         powers = np.maximum(powers, TINY * powers.max())
@@ -176,8 +191,8 @@ class Balance:
         """The steps, with the spending changed so that a level that is held moves by ``rise``."""
         if not self.held:
             return steps
-        change = (rise - steps[-1]) / max(self.spending[-1], TINY)
-        steps = steps + np.multiply.outer(self.spending, change)
+        spending = self.solve(np.append(0 * self.interference, 1), False)
+        steps = steps + np.multiply.outer(spending, (rise - steps[-1]) / max(spending[-1], TINY))
         steps[-1] = rise
         return steps
 
@@ -187,7 +202,8 @@ class Point:
 
     Attributes:
         beams: ``[K, M]``, the directions.
-        table: ``[K, K + n]``, v_kᴴ A_j v_k, without a user's own signal.
+        gains: ``[K, K]``, v_kᴴ A_j v_k for the users' forms, without a user's own signal.
+        usage: ``[K, n]``, the same for the limits' forms.
         sinr: ``[K]``, the uplink's before the step.
         uplink: λ after the step, and ``level`` is t after it.
     """
@@ -210,14 +226,12 @@ class Point:
         self.inverse = Inverse(forms, self.covariance, root)
         self._steer(self.inverse.directions[..., 0] * forms.live)
         self.sent = power_of(self.beams)
-        self.table, start = forms.by_form(power_of(self.arrivals)), users * forms.clean
-        self.table[:, start:] += self.sent @ forms.loading[start:].T
-        self.usage = self.table[:, users:]
+        self.gains, self.usage = self._couple()
         self.noise = self.sent @ forms.cost + self.usage @ prices
         # An uplink that needs more than the price of all that the BSs can send proves failure.
         self.budget = prices.sum() + 2 * self.dual.cost @ self.dual.most
-        gains, each = self.table[:, :users], np.full(users, 1 / self.budget)
-        self.step = Balance(self.dual, gains, self.noise, each, uplink, level, SLACK)
+        each = np.full(users, 1 / self.budget)
+        self.step = Balance(self.dual, self.gains, self.noise, each, uplink, level, SLACK)
         self.sinr = uplink / self.step.interference
         self.uplink, self.level = self.step.powers, self.step.level
 
@@ -226,18 +240,34 @@ class Point:
         self.packed = packed / (forms.wanted.conj() * packed).sum(1, keepdims=True)
         self.beams = np.zeros((forms.users, len(forms.cost)), complex)
         self.beams[forms.places] = self.packed
-        live, beams = forms.live, self.beams
+
+    def _couple(self) -> tuple[NDArray | Coupling, NDArray]:
+        forms, users = self.forms, self.forms.users
+        if forms.crowd:
+            usage = power_of(self.beams @ forms.rows[users:].T) @ self.dual.members
+            heard = Side(forms.rows[:users], forms.loading[:users])
+            usage = usage + self.sent @ forms.loading[users:].T
+            return Coupling(Side(self.beams, self.sent), heard), usage
+        table, start = forms.by_form(power_of(self.arrivals)), users * forms.clean
+        table[:, start:] += self.sent @ forms.loading[start:].T
+        return table[:, :users], table[:, users:]
+
+    @cached_property
+    def arrivals(self) -> NDArray:
+        """Each direction's amplitude in each row but its own user's, ``[K, K + R]``."""
+        forms, live, beams = self.forms, self.forms.live, self.beams
         if len(live) > 1 and live.sum() < _SPARSE * beams.size:
             entries = self.packed[live], forms.columns[live], np.append(0, live.sum(1).cumsum())
             beams = csr_array(entries, beams.shape)
-        self.arrivals = beams @ forms.rows.T
-        np.fill_diagonal(self.arrivals, 0)
+        arrivals = beams @ forms.rows.T
+        np.fill_diagonal(arrivals, 0)
+        return arrivals
 
     @cached_property
     def downlink(self) -> NDArray:
         """The downlink's powers ``[K]``: the same equations, transposed, at the same price."""
         last = np.append(0 * self.uplink, -1)
-        powers = abs(dgetrs(*self.step.factors, last, trans=1)[0][:-1]) / self.step.interference
+        powers = abs(self.step.solve(last, True)[:-1]) / self.step.interference
         powers = np.maximum(powers, TINY * powers.max())
         return powers * (self.uplink.sum() / (self.noise @ powers))
 
@@ -279,12 +309,17 @@ class Point:
     @cached_property
     def design(self) -> tuple[NDArray, NDArray]:
         """The best powers ``[K]`` for these directions within every limit, and their rates."""
-        gains = self.table[:, : len(self.uplink)].T
+        gains = self.gains.transpose()
         powers = self.powers(self.dual, gains, 1.0, self.downlink, self.level)[0]
         return powers, np.log1p(powers / (gains @ powers + 1)) / self.dual.nats
 
     def powers(
-        self, dual: DualUplink, gains: NDArray, noise: NDArray | float, start: NDArray, level: float
+        self,
+        dual: DualUplink,
+        gains: NDArray | Coupling,
+        noise: NDArray | float,
+        start: NDArray,
+        level: float,
     ) -> tuple[NDArray, float]:
         """The downlink's balanced powers under the fullest limit, and their level."""
         # Floors that just fill a limit must leave the room in it that the uplink saw.

@@ -1,0 +1,56 @@
+"""Hundreds of users on a few antennas, whose K × K gains are never formed."""
+
+import numpy as np
+import pytest
+import torch
+
+import cran_torch as ct
+from tests.core.cases import close
+from tests.goals.cases import channel
+
+USERS = 420
+
+
+def spread(seed, receive, antennas):
+    """Channels whose gains differ by tens of dB."""
+    return channel(seed, USERS, receive, antennas) * (2 * channel(seed + 1, USERS, 1, 1).real).exp()
+
+
+def test_least_power_is_that_of_the_uplinks_fixed_point():
+    h, rate = spread(0, 1, 4), 0.008
+    rows, sinr, uplink = h[:, 0].numpy(), 2**rate - 1, np.zeros(USERS)
+    for _ in range(200):
+        inverse = np.linalg.inv(np.eye(4) + (rows.conj().T * uplink) @ rows)
+        uplink = sinr / (1 + sinr) / np.einsum("km,mn,kn->k", rows, inverse, rows.conj()).real
+    solution = ct.solve(ct.Problem(h, [2, 2], 1e6, goal=ct.LeastPower(), guarantees=rate))
+    assert solution.feasible
+    assert solution.value.item() == pytest.approx(uplink.sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("snr", [1e-2, 1e6])
+@pytest.mark.parametrize("limit", ["budgets", "antennas", "cap", "null", "error"])
+def test_max_min_meets_its_bound_with_equal_rates(limit, snr):
+    protected = channel(5, 1, 6)
+    more = {
+        "budgets": {},
+        "antennas": {"constraints": [ct.AntennaPower(0.4 * snr)]},
+        "cap": {"constraints": [ct.InterferenceCap(protected, 0.1 * snr)]},
+        "null": {"constraints": [ct.InterferenceCap(protected, 0)]},
+        "error": {"channel_error": 1e-3},
+    }[limit]
+    solution = ct.solve(ct.Problem(spread(2, 1, 6), [2, 2, 2], snr, goal=ct.MaxMin(), **more))
+    assert solution.converged
+    close(solution.rates / solution.bound, torch.ones(USERS), 1e-5)
+
+
+@pytest.mark.parametrize("streams", [1, 2])
+def test_scores_are_the_rates_formula_where_users_are_nulled_at_a_high_snr(streams):
+    h, beams = 1e4 * spread(3, 2, 6), channel(4, USERS, streams, 6)
+    beams[1:] -= beams[1:] @ (torch.linalg.pinv(h[0]) @ h[0]).T
+    heard = torch.einsum("knm,jsm->kjns", h, beams)
+    each = heard @ heard.mH
+    rest = (each * ~torch.eye(USERS, dtype=bool)[..., None, None]).sum(1) + torch.eye(2)
+    whole = rest + each.diagonal().movedim(-1, 0)
+    expected = (whole.slogdet()[1] - rest.slogdet()[1]) / np.log(2)
+    problem = ct.Problem(h, [6], 1e5, streams=streams)
+    close(ct.evaluate(problem, beams.squeeze(1)).air_rates, expected, 1e-7)
