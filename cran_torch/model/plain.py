@@ -65,7 +65,13 @@ class Plain(NamedTuple):
 
     def link_power(self, beams: NDArray) -> NDArray:
         """``[G, K, L]``, for contiguous ``beams`` ``[G, K, M]``."""
-        return np.add.reduceat(np.square(beams.view(float)), 2 * self.firsts, -1)
+        return self._by_station(np.square(beams.view(float)))
+
+    def _by_station(self, parts: NDArray) -> NDArray:
+        """Sums of the real and imaginary ``parts`` ``[G, K, 2M]``."""
+        if len(self.firsts) > 1:
+            return np.add.reduceat(parts, 2 * self.firsts, -1)
+        return np.einsum("gkm->gk", parts)[..., None]
 
     def rates(self, beams: NDArray) -> NDArray:
         """log₂(1 + |h_k w_k|² / (Σ_{j≠k} |h_k w_j|² + σ_k²)), ``[G, K]``."""
@@ -86,7 +92,7 @@ class Plain(NamedTuple):
 
         clusters, met, prices = link_power > 0, np.ones(len(beams), bool), run.get("prices")
         if not clusters.all():  # A faint link's power can round to zero.
-            clusters = np.logical_or.reduceat(beams != 0, self.firsts, -1)
+            clusters = self._by_station(abs(beams.view(float))) > 0
         shares, value = clusters.astype(float), (self.weights * rates).sum(-1)
         return Solution(
             beamformers=tensor(beams),

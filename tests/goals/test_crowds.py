@@ -54,3 +54,14 @@ def test_scores_are_the_rates_formula_where_users_are_nulled_at_a_high_snr(strea
     expected = (whole.slogdet()[1] - rest.slogdet()[1]) / np.log(2)
     problem = ct.Problem(h, [6], 1e5, streams=streams)
     close(ct.evaluate(problem, beams.squeeze(1)).air_rates, expected, 1e-7)
+
+
+def test_a_crowd_on_subcarriers_leaves_its_batch_mates_as_they_are_alone():
+    users, h = 70, channel(6, 2, 2, 70, 1, 6)
+    wanted = 0.02 * (torch.arange(users) < torch.tensor([[users], [2]]))
+
+    def value(part):
+        more = {"backhaul": 3, "subcarriers": 2, "guarantees": wanted[part]}
+        return ct.solve(ct.Problem(h[part], [2, 2, 2], 10, **more)).value
+
+    close(value(slice(None)), torch.stack([value(0), value(1)]), 1e-9)

@@ -2,7 +2,7 @@
 
 A design is a discrete choice (who is served, on which links and subcarriers) and the beams on it.
 
-1. *Starts* are cheap designs that differ in kind (``starts.py``).
+1. *Starts* are cheap designs that differ in kind (``starts.py`` and ``crowds.py``).
 2. The *ascent* improves the beams on a fixed choice (``ascent_kernel.py``). Max-min and least power
    have duality too, and a user's convex constraint has cone programs (``cone.py``).
 3. *Moves* change the choice, as the Lagrange multipliers rank them (``moves_kernel.py``).

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +10,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...goals.energy import LeastPower
 from ...goals.fairness import MaxMin
 from ...goals.powers import needs_powers
 from ...kernels.arrays import array
@@ -25,6 +23,7 @@ from ...model.solution import Solution
 from ...support.nested import choose, map_tensors, taken
 from .. import duality
 from . import cone
+from .crowds import crowd_starts, guarantee_weights
 from .finishing import build_solution
 from .running import Found, Search, Start
 from .starts import (
@@ -50,8 +49,6 @@ _AMPLE = (0.97, 1.5)
 _LIGHT_LOAD, _LEAST_GAIN = 0.35, 0.025
 # At high SNR, beams and receivers align slowly, so a small problem's ascent goes on while it rises.
 _STILL_RISING, _MOST_RUNS = 3e-5, 40
-# The users for each antenna on a subcarrier, when they take turns.
-_TURN_LOAD = 0.4
 # Under channel error, designs are compared on draws of about so many users in all. The one that
 # promises less must lead by the second number.
 _DRAWN_USERS, _LEAD = 800, 0.01
@@ -119,7 +116,7 @@ def _run_search(
 
     # The design for the guarantees' largest fraction meets them if we know how to.
     shortfalls: list[tuple[Tensor, Solution]] = []
-    for weights in _levels(problem):
+    for weights in guarantee_weights(problem):
         if not len(samples := (found.fraction < 1).nonzero()[:, 0]):
             break
         part = selected(problem, samples)
@@ -149,7 +146,7 @@ def _starts(search: Search, chosen: bool, exact: Start | None) -> list[Start]:
         return [exact, *(plain_starts(search) if search.small else ())]
     problem, costly = search.problem, search.costly
     crowded, few = is_crowded(search) & (not search.small), problem.weights.shape[-1] <= FEW_USERS
-    fair = list(_crowd_starts(search, crowded))
+    fair = list(crowd_starts(search, crowded))
     # From proportional fairness up, no design is far from max-min's.
     fairness = search.form is not None and not 0 <= search.data.alpha < 1
     enough = crowded & (fairness or np.where(costly, not few, wants_all(problem)))
@@ -161,19 +158,6 @@ def _starts(search: Search, chosen: bool, exact: Start | None) -> list[Start]:
     return starts
 
 
-def _crowd_starts(search: Search, crowded: NDArray) -> Iterator[Start]:
-    """Duality's designs. On subcarriers, all users share each of them, or they take turns."""
-    problem = search.problem
-    if problem.subcarriers == 1:
-        yield from starts_from(_max_min, problem, search.candidates, crowded & search.costly)
-        return
-    most = math.ceil(problem.weights.shape[-1] / (_TURN_LOAD * sum(problem.antennas)))
-    crowded = crowded & (search.costly | (not 0 <= search.data.alpha < math.inf))
-    for turns in sorted({1, min(problem.subcarriers, most)}):
-        method = partial(_by_subcarrier, turns=turns)
-        yield from starts_from(method, problem, search.candidates, crowded)
-
-
 def _fill_caps(problem: Problem, candidates: Tensor) -> Solution:
     """The design that gives each user the same fraction of its cap."""
     weights = rate_caps(problem).clamp(max=LOW_CAP) * (problem.weights > 0)
@@ -181,39 +165,6 @@ def _fill_caps(problem: Problem, candidates: Tensor) -> Solution:
     if duality.supports(fair):
         return duality.solve(fair, candidates[:, 0])
     return best_design(fair, candidates, chosen=True)
-
-
-def _max_min(problem: Problem, candidates: Tensor) -> Solution:
-    """Duality's design for equal rates, or for a goal that serves few, for the guarantees."""
-    if problem.guarantees is None or wants_all(problem):
-        return duality.solve(problem.replace(goal=MaxMin(), weights=1.0), candidates[:, 0])
-    fair = problem.replace(goal=MaxMin(), guarantees=None, weights=_levels(problem)[0])
-    return duality.solve(fair, candidates[:, 0])
-
-
-def _by_subcarrier(problem: Problem, candidates: Tensor, turns: int) -> Solution:
-    """Duality's beams for each subcarrier alone. The first one decides which BSs sleep.
-
-    The users take so many ``turns`` on the subcarriers. Those of one BS are spread over them.
-    """
-    count, users = problem.subcarriers, problem.weights.shape[-1]
-    strongest, home = problem.strength_db.max(-1)
-    turn = (home + strongest.argsort().argsort() / users).argsort().argsort() % turns
-    found: list[Solution] = []
-    for f, links in enumerate(candidates.split(1, 1)):
-        part = (turn == f % turns) * count / len(range(f % turns, count, turns))
-        wanted = None if problem.guarantees is None else problem.guarantees * part
-        alone = problem.replace(channel=problem.channel[:, f], subcarriers=1, guarantees=wanted)
-        links = links & (part > 0)[:, None, :, None]
-        if not duality.supports(alone):
-            found.append(_max_min(alone, links))
-            continue
-        if found and problem.goal.sign < 0:
-            alone = alone.replace(goal=LeastPower())
-            links = links & found[0].clusters.any(1)[:, None, None]
-        found.append(duality.solve(alone, links[:, 0]))
-    beams = torch.stack([each.beamformers for each in found], 1)
-    return replace(found[0], beamformers=beams, prices=None)
 
 
 def _extend_search(search: Search, found: Found) -> Found:
@@ -261,14 +212,6 @@ def _try_wide_clusters(search: Search, found: Found, chosen: bool) -> Found:
         for start in starts_from(method, free, search.candidates, samples):
             found = _try_start(search, found, start)
     return found
-
-
-def _levels(problem: Problem) -> list[Tensor]:
-    """The weights of the max-min designs that may meet the guarantees: theirs, and the users'."""
-    if problem.guarantees is None:
-        return []
-    both = [x / x.amax(-1, True).clamp(min=1e-30) for x in (problem.guarantees, problem.weights)]
-    return both[: 1 if both[0].allclose(both[1]) else 2]
 
 
 @torch.no_grad()
