@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 _LEVEL = -100.0
 # Guarantees that cannot be met give up this much more, which leaves the goal room to move.
 _MARGIN = 1e-7
+# The most steps at one gap. Delivery jams at a constraint if it goes on before it is centred. Power
+# control is not convex, and may creep on for little gain.
+_DELIVERY_STEPS, _POWER_STEPS = 40, 10
 
 
 @dataclass(frozen=True)
@@ -170,8 +173,9 @@ class _Stages:
         sizes = torch.cat([limits, 1 / positive(floors), 1 / positive(levels)], 1)
         bounds = torch.where(present, torch.where(present, sizes, 1).log(), torch.inf)
         kept = present.any(0)
+        patience = _DELIVERY_STEPS if self.resource.slopes is None else _POWER_STEPS
         constraints = above[kept], below[kept], bounds[:, kept]
-        program = Program(self.metrics, self.slopes, objective, *constraints)
+        program = Program(self.metrics, self.slopes, objective, *constraints, patience)
         logits = maximise(program, pad(self.logits, (0, 1), value=_LEVEL), enough, self.gap)
         self.logits = logits[..., :-1]
         return logits[..., -1:].sigmoid().mean(1)

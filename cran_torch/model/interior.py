@@ -32,8 +32,6 @@ _FIRST_GAP = 0.3
 _SMOOTH_GAP = 3e-7
 # There, a binding constraint's multiplier is at least so many times its slack.
 _STIFFNESS = 1e6
-# The most steps at one gap. An iterate that goes on before it is centred jams at a constraint.
-_PATIENCE = 40
 # The weight of the barrier on 0 < x < 1. A heavier one would undo the start's schedule.
 _BOX = 0.01
 # A direction is free if it curves so many times less than an average variable's would.
@@ -56,6 +54,7 @@ class Program:
         above: ``[m]``, the place of a metric, or U for none.
         below: The same. No constraint has two own metrics.
         bounds: ``[G, m]``, infinite where a sample lacks that constraint.
+        patience: The most steps at one gap. The first gets three times as many.
     """
 
     metrics: Function
@@ -64,6 +63,7 @@ class Program:
     above: Tensor
     below: Tensor
     bounds: Tensor
+    patience: int
 
     def sides(self, logs: Tensor) -> Tensor:
         """The constraints' left sides ``[..., m]``, from the logs of the metrics."""
@@ -112,7 +112,8 @@ class _Search:
     @torch.no_grad()
     def run(self, least: float, enough: Tensor) -> None:
         running = self.program.objective(self.metrics)[:, None] < enough
-        patience = torch.full_like(self.gap, _PATIENCE)
+        most = self.program.patience
+        patience = torch.where(self.gap == _FIRST_GAP, 3 * most, most)
         while True:
             self.linearise()
             last = self.gap < 2 * least
@@ -122,7 +123,7 @@ class _Search:
             if not running.any():
                 return
             self.gap = torch.where(onward & running, (self.gap / 10).clamp(min=least), self.gap)
-            patience = torch.where(onward, _PATIENCE, patience - 1) * self.advance(running)
+            patience = torch.where(onward, most, patience - 1) * self.advance(running)
 
     def pull(self, prices: Tensor, sign: int = -1) -> Tensor:
         return self.program.pull(prices, self.metrics.shape[1], sign)
