@@ -65,3 +65,10 @@ def test_a_crowd_on_subcarriers_leaves_its_batch_mates_as_they_are_alone():
         return ct.solve(ct.Problem(h[part], [2, 2, 2], 10, **more)).value
 
     close(value(slice(None)), torch.stack([value(0), value(1)]), 1e-9)
+
+
+def test_a_goal_that_may_leave_users_out_is_no_worse_than_on_the_sum_rates_design():
+    goal = ct.Utility(lambda rates, power: rates.log1p().sum(-1))
+    problem = ct.Problem(channel(7, 200, 1, 6), [2, 2, 2], 100, backhaul=20)
+    rival = ct.evaluate(problem.replace(goal=goal), ct.solve(problem))
+    assert ct.solve(problem.replace(goal=goal)).value >= rival.value

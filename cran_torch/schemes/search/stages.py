@@ -105,7 +105,7 @@ def _run_search(
         search = Search(problem, candidates)
         starts, unit = _starts(search, chosen, exact), None
         if search.form is None:
-            found, unit = search_by_tables(search, starts)
+            found, unit = search_by_tables(search, starts, chosen)
         else:
             found = search.run(starts, 1.0 + (is_crowded(search) & (problem.subcarriers > 1)))
             found = _repeat_search(

@@ -24,27 +24,35 @@ from ...support.derivatives import gradient
 from ...support.nested import choose
 from .arrays import TABLE_STEP
 from .running import Found, Search, Start
+from .starts import plain_starts, scheme_starts
 
 _POINTS = 64
 # The most metrics that the goal is asked about at once.
 _CHUNK = 2**22
-# The tables are taken at most so often.
-_TABLES = 12
+# The effort of the search on each set of tables. With none, a small problem still has its ascent.
+_SMALL_EFFORTS, _LARGE_EFFORTS = (0.5, 0.5, *[0] * 10), (0.7, 0.3, 0.3, 0.3)
+# In bit/s/Hz.
+_FASTEST = 30
 # A table of integrated slopes must be right to within this fraction.
 _ACCURACY = 1e-7
 
 
-def search_by_tables(search: Search, starts: list[Start]) -> tuple[Found, Tensor]:
+def search_by_tables(search: Search, starts: list[Start], chosen: bool) -> tuple[Found, Tensor]:
     """The designs for a goal with no closed form, and the unit of its tables."""
     problem, everyone = search.problem, np.ones_like(search.costly)
     # The tables need a design to be taken about, which goals with closed forms give.
     best = search.for_goal(AlphaFair()).run(starts, 0.25)
     solution = best.score(problem)
     centre, found = _metrics(solution), best
-    # With no effort, a large problem's start competes as it is.
-    for goal in (SumRate(), MaxMin()) if search.small else (AlphaFair(),):
-        starts = [*starts, Start(everyone, beams=found.beams)] if search.small else starts
-        found = search.for_goal(goal).run(starts, 0.25 * search.small)
+    for goal in (SumRate(), MaxMin()) if search.small else (AlphaFair(), SumRate()):
+        other = search.for_goal(goal)
+        if search.small:
+            starts = [*starts, Start(everyone, beams=found.beams)]
+        elif goal.linear:  # The goal may do better with a few users than with all.
+            other = search.for_goal(goal, guarantees=None)
+            starts = [*plain_starts(other), *scheme_starts(other, chosen, everyone)]
+        # With no effort, a large problem's starts compete as they are.
+        found = other.run(starts, 0.25 * search.small)
         latest = found.score(problem)
         wins = beats(merit_of(problem, latest), merit_of(problem, solution))
         best, solution = choose(wins, (found, latest), (best, solution))
@@ -53,19 +61,18 @@ def search_by_tables(search: Search, starts: list[Start]) -> tuple[Found, Tensor
     else:
         starts, centre = [Start(everyone, beams=best.beams)], _metrics(solution)
     moving, unit, last = torch.ones_like(best.settled), torch.ones_like(best.fraction), best
-    effort = 0.5 if search.small else 0.7
-    for turn in range(_TABLES):
+    for turn, effort in enumerate(_SMALL_EFFORTS if search.small else _LARGE_EFFORTS):
         tables, scale = _tabulate(problem, centre)
         search.data = search.data._replace(tables=tables)
         again = [last.start()._replace(samples=array(moving))]
-        last = search.run(again if turn else starts, effort if turn < 1 + search.small else 0)
+        last = search.run(again if turn else starts, effort)
         latest = last.score(problem)
         before, after = merit_of(problem, solution), merit_of(problem, latest)
         gain = (after - before)[:, 1] / scale
         wins = moving & (beats(after, before) | ((after[:, 0] == before[:, 0]) & (gain > -1e-7)))
         best, solution = choose(wins, last, best), choose(wins, latest, solution)
         unit = torch.where(wins, scale, unit)
-        moving = moving & ((gain.abs() > (1e-7 if search.small else 1e-3)) | (turn == 0))
+        moving = moving & ((gain.abs() > 1e-7) | (turn == 0) if search.small else gain.abs() > 1e-2)
         if not moving.any():
             break
         # After a loss, the next tables are taken half way.
@@ -85,7 +92,9 @@ def _tabulate(problem: Problem, metrics: Tensor) -> tuple[NDArray, Tensor]:
     budgets = problem.power.double().clamp(min=1e-300)
     # A goal that saves power may use a very small part of the budgets.
     fullest = (metrics[:, users:-stations] / budgets).amax(-1, keepdim=True)
-    rates = 4 * metrics[:, :users].amax(-1, keepdim=True).expand(-1, users) + 1e-12
+    # In a crowd, the design may have rates far below those of the few that are best served.
+    fastest = metrics[:, :users].amax(-1, keepdim=True).expand(-1, users)
+    rates = (4 * fastest).maximum(total.clamp(max=_FASTEST)) + 1e-12
     tops = torch.cat(
         [rates, budgets * (1e3 * fullest).clamp(1e-30, 1.5), 4 * total.expand(-1, stations)], -1
     )
