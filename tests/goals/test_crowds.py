@@ -67,8 +67,16 @@ def test_a_crowd_on_subcarriers_leaves_its_batch_mates_as_they_are_alone():
     close(value(slice(None)), torch.stack([value(0), value(1)]), 1e-9)
 
 
-def test_a_goal_that_may_leave_users_out_is_no_worse_than_on_the_sum_rates_design():
-    goal = ct.Utility(lambda rates, power: rates.log1p().sum(-1))
-    problem = ct.Problem(channel(7, 200, 1, 6), [2, 2, 2], 100, backhaul=20)
-    rival = ct.evaluate(problem.replace(goal=goal), ct.solve(problem))
-    assert ct.solve(problem.replace(goal=goal)).value >= rival.value
+MILD_GOALS = {
+    "Utility": ct.Utility(lambda rates, power: rates.log1p().sum(-1)),
+    "AlphaFair(0.1)": ct.AlphaFair(0.1),
+    "AlphaFair(0.3)": ct.AlphaFair(0.3),
+}
+
+
+@pytest.mark.parametrize("backhaul", [None, (690, 107)])
+@pytest.mark.parametrize("name", MILD_GOALS)
+def test_a_goal_that_may_favour_a_few_beats_the_sum_rates_design(name, backhaul):
+    problem = ct.HexNetwork(cells=1, users_per_cell=250).drop(0).problem(0, backhaul)
+    mild = problem.replace(goal=MILD_GOALS[name])
+    assert ct.solve(mild).value >= ct.evaluate(mild, ct.solve(problem)).value

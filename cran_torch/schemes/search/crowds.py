@@ -1,7 +1,7 @@
-"""Starts for a crowd of users that must all be served: duality's designs for equal rates."""
+"""Starts for a crowd of users that must all be served, from duality's designs for equal rates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,10 +15,14 @@ from ...model.problem import Problem
 from ...model.solution import Solution
 from .. import duality
 from .running import Search, Start
-from .starts import starts_from, wants_all
+from .starts import FEW_USERS, is_crowded, starts_from, wants_all
 
 # The users for each antenna on a subcarrier, when they take turns.
 _TURN_LOAD = 0.4
+# Below this a of α-fairness, users that the sum rate leaves out are not worth their steps.
+_NEAR_SUM_RATE = 0.25
+# With free links and so many antennas for each user, the sum rate serves all of them too.
+_ROOMY = 4
 
 
 def crowd_starts(search: Search, crowded: NDArray) -> Iterator[Start]:
@@ -35,6 +39,26 @@ def crowd_starts(search: Search, crowded: NDArray) -> Iterator[Start]:
     for turns in sorted({1, min(problem.subcarriers, most)}):
         method = partial(_by_subcarrier, turns=turns)
         yield from starts_from(method, problem, search.candidates, crowded)
+
+
+def mild_starts(search: Search, fair: list[Start], sum_rate: Callable[[], Tensor]) -> list[Start]:
+    """For α-fairness with a < 1: the ``sum_rate``'s beams, and faint ``fair`` ones for the rest.
+
+    The ascent neither wakes a silent user nor gets far from equal rates, so it starts in between.
+    Where links are free, either end may do better still. So may the fair one for few users, under
+    guarantees and on subcarriers.
+    """
+    problem, alpha, free = search.problem, search.data.alpha, ~search.costly
+    every, crowded = search.run(fair, 0).beams, is_crowded(search)
+    users = problem.weights.shape[-1]
+    apart = free | ~crowded | search.data.guarantees.any(-1) | (users <= FEW_USERS)
+    starts = fair if problem.subcarriers > 1 and crowded.any() else [Start(apart, beams=every)]
+    tight = search.costly | (_ROOMY * users > sum(problem.antennas))
+    if tight.any():
+        few, faint = sum_rate(), alpha**3 if alpha >= _NEAR_SUM_RATE else 0
+        both = few.where(few.any((-2, -1), keepdim=True), faint * every)
+        starts = [*starts, Start(tight, beams=both), Start(tight & free & (faint > 0), beams=few)]
+    return [each for each in starts if each.samples.any()]
 
 
 def guarantee_weights(problem: Problem) -> list[Tensor]:

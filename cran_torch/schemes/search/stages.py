@@ -14,16 +14,16 @@ from ...goals.fairness import MaxMin
 from ...goals.powers import needs_powers
 from ...kernels.arrays import array
 from ...model.fronthaul import SharedBackhaul
-from ...model.goal import beats
+from ...model.goal import SumRate, beats
 from ...model.pattern import antenna_owners
 from ...model.problem import Problem, selected
 from ...model.rows import Rows, join_prices, rate_caps
-from ...model.score import better, evaluate, merit_of
+from ...model.score import better, design_of, evaluate, merit_of
 from ...model.solution import Solution
 from ...support.nested import choose, map_tensors, taken
 from .. import duality
 from . import cone
-from .crowds import crowd_starts, guarantee_weights
+from .crowds import crowd_starts, guarantee_weights, mild_starts
 from .finishing import build_solution
 from .running import Found, Search, Start
 from .starts import (
@@ -101,13 +101,23 @@ def _run_search(
     problem: Problem, candidates: Tensor, chosen: bool, exact: Start | None = None
 ) -> Solution:
     """The compiled search, from its own starts and from any ``exact`` method's design."""
+
+    def sum_rate() -> Tensor:
+        plain = problem.replace(goal=SumRate(), guarantees=None)
+        solution = best_design(plain, candidates, chosen)
+        return design_of(problem, solution.beamformers, problem.batch_shape).beams
+
     with torch.no_grad():
         search = Search(problem, candidates)
         starts, unit = _starts(search, chosen, exact), None
         if search.form is None:
-            found, unit = search_by_tables(search, starts, chosen)
+            found, unit = search_by_tables(search, starts, sum_rate)
         else:
-            found = search.run(starts, 1.0 + (is_crowded(search) & (problem.subcarriers > 1)))
+            effort = 1.0 + (is_crowded(search) & (problem.subcarriers > 1))
+            if not search.small and 0 < search.data.alpha < 1:
+                starts = mild_starts(search, starts, sum_rate)
+                effort = 1.0 * sum(each.samples for each in starts)
+            found = search.run(starts, effort)
             found = _repeat_search(
                 search, found, ~array(found.settled) & search.small, 0, _STILL_RISING
             )

@@ -4,6 +4,7 @@ Their sum is the goal itself if that is a sum of such terms. Otherwise it has th
 the design that it was taken about, and the search takes new tables about each better design.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,6 @@ from ...support.derivatives import gradient
 from ...support.nested import choose
 from .arrays import TABLE_STEP
 from .running import Found, Search, Start
-from .starts import plain_starts, scheme_starts
 
 _POINTS = 64
 # The most metrics that the goal is asked about at once.
@@ -37,22 +37,25 @@ _FASTEST = 30
 _ACCURACY = 1e-7
 
 
-def search_by_tables(search: Search, starts: list[Start], chosen: bool) -> tuple[Found, Tensor]:
-    """The designs for a goal with no closed form, and the unit of its tables."""
+def search_by_tables(
+    search: Search, starts: list[Start], sum_rate: Callable[[], Tensor]
+) -> tuple[Found, Tensor]:
+    """The designs for a goal with no closed form, and the unit of its tables.
+
+    ``sum_rate`` gives the beams of the sum rate's design, which a large problem may start from.
+    """
     problem, everyone = search.problem, np.ones_like(search.costly)
     # The tables need a design to be taken about, which goals with closed forms give.
     best = search.for_goal(AlphaFair()).run(starts, 0.25)
     solution = best.score(problem)
     centre, found = _metrics(solution), best
     for goal in (SumRate(), MaxMin()) if search.small else (AlphaFair(), SumRate()):
-        other = search.for_goal(goal)
         if search.small:
             starts = [*starts, Start(everyone, beams=found.beams)]
         elif goal.linear:  # The goal may do better with a few users than with all.
-            other = search.for_goal(goal, guarantees=None)
-            starts = [*plain_starts(other), *scheme_starts(other, chosen, everyone)]
+            starts = [Start(everyone, beams=sum_rate())]
         # With no effort, a large problem's starts compete as they are.
-        found = other.run(starts, 0.25 * search.small)
+        found = search.for_goal(goal).run(starts, 0.25 * search.small)
         latest = found.score(problem)
         wins = beats(merit_of(problem, latest), merit_of(problem, solution))
         best, solution = choose(wins, (found, latest), (best, solution))
