@@ -80,3 +80,20 @@ def test_a_goal_that_may_favour_a_few_beats_the_sum_rates_design(name, backhaul)
     problem = ct.HexNetwork(cells=1, users_per_cell=250).drop(0).problem(0, backhaul)
     mild = problem.replace(goal=MILD_GOALS[name])
     assert ct.solve(mild).value >= ct.evaluate(mild, ct.solve(problem)).value
+
+
+def test_energy_efficiency_on_free_links_beats_the_sum_rates_design_at_less_power():
+    problem = ct.HexNetwork().drop(0).problem(0)
+    efficient = problem.replace(goal=ct.EnergyEfficiency(0.5, active=2, fixed=20))
+    beams = ct.solve(problem).beamformers
+    rivals = [ct.evaluate(efficient, scale * beams).value for scale in (0.1, 0.3, 1)]
+    assert ct.solve(efficient).value >= max(rivals)
+
+
+@pytest.mark.parametrize("goal", [ct.AlphaFair(), ct.MaxMin()])
+def test_fair_goals_on_free_subcarriers_beat_the_design_of_a_goal_between_them(goal):
+    drop = ct.HexNetwork().drop(0)
+    problem = drop.problem(0).replace(channel=drop.problem(range(2)).channel, subcarriers=2)
+    rival = ct.solve(problem.replace(goal=ct.AlphaFair(5)))
+    problem = problem.replace(goal=goal)
+    assert ct.solve(problem).value >= ct.evaluate(problem, rival).value

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...goals.energy import LeastPower
-from ...goals.fairness import MaxMin
+from ...goals.fairness import AlphaFair, MaxMin
 from ...model.problem import Problem
 from ...model.solution import Solution
 from .. import duality
 from .running import Search, Start
-from .starts import FEW_USERS, is_crowded, starts_from, wants_all
+from .starts import FEW_USERS, is_crowded, plain_starts, starts_from, wants_all
 
 # The users for each antenna on a subcarrier, when they take turns.
 _TURN_LOAD = 0.4
@@ -23,19 +23,29 @@ _TURN_LOAD = 0.4
 _NEAR_SUM_RATE = 0.25
 # With free links and so many antennas for each user, the sum rate serves all of them too.
 _ROOMY = 4
+# The a of α-fairness that stands for nearly equal rates.
+_STEEP = 5
 
 
 def crowd_starts(search: Search, crowded: NDArray) -> Iterator[Start]:
     """Duality's designs. On subcarriers, all users share each of them, or they take turns.
 
-    Sharing leads to the better design under a narrow backhaul, and turns do under a wide one.
+    Sharing leads to the better design under a narrow backhaul, and turns do under a wide one. With
+    free links, a search for nearly equal rates shares out the subcarriers better than either.
     """
-    problem = search.problem
+    problem, form = search.problem, search.form
+    fair = form is None or bool(form.alpha)
     if problem.subcarriers == 1:
-        yield from starts_from(_max_min, problem, search.candidates, crowded & search.costly)
+        samples = crowded & (search.costly | fair)
+        yield from starts_from(_max_min, problem, search.candidates, samples)
         return
+    if fair and (samples := crowded & ~search.costly).any():
+        steep = search.for_goal(AlphaFair(_STEEP))
+        starts = [x._replace(samples=x.samples & samples) for x in plain_starts(steep)]
+        yield Start(samples, beams=steep.run(starts, 2).beams)
     most = math.ceil(problem.weights.shape[-1] / (_TURN_LOAD * sum(problem.antennas)))
-    crowded = crowded & (search.costly | (not 0 <= search.data.alpha < math.inf))
+    held = search.data.guarantees.any(-1) & (not 0 <= search.data.alpha < math.inf)
+    crowded = crowded & (search.costly | held)
     for turns in sorted({1, min(problem.subcarriers, most)}):
         method = partial(_by_subcarrier, turns=turns)
         yield from starts_from(method, problem, search.candidates, crowded)

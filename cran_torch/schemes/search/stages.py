@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -113,11 +114,7 @@ def _run_search(
         if search.form is None:
             found, unit = search_by_tables(search, starts, sum_rate)
         else:
-            effort = 1.0 + (is_crowded(search) & (problem.subcarriers > 1))
-            if not search.small and 0 < search.data.alpha < 1:
-                starts = mild_starts(search, starts, sum_rate)
-                effort = 1.0 * sum(each.samples for each in starts)
-            found = search.run(starts, effort)
+            found = search.run(*_with_sum_rate(search, starts, sum_rate))
             found = _repeat_search(
                 search, found, ~array(found.settled) & search.small, 0, _STILL_RISING
             )
@@ -166,6 +163,20 @@ def _starts(search: Search, chosen: bool, exact: Start | None) -> list[Start]:
     if few and search.data.alpha < math.inf and (samples := costly & ~crowded).any():
         starts.append(fair_start(search, samples))
     return starts
+
+
+def _with_sum_rate(
+    search: Search, starts: list[Start], sum_rate: Callable[[], Tensor]
+) -> tuple[list[Start], NDArray]:
+    """The starts, with the sum rate's beams for a goal near it, and each sample's effort."""
+    alpha, free, large = search.data.alpha, ~search.costly, not search.small
+    if large and 0 < alpha < 1:
+        starts = mild_starts(search, starts, sum_rate)
+        return starts, np.sum([each.samples for each in starts], 0, float)
+    two = is_crowded(search) & ((search.problem.subcarriers > 1) | free & (large and alpha > 0))
+    if large and alpha == 0 and not search.problem.goal.linear and free.any():
+        return [*starts, Start(free, beams=sum_rate())], 1.0 + two + free
+    return starts, 1.0 + two
 
 
 def _fill_caps(problem: Problem, candidates: Tensor) -> Solution:
