@@ -15,6 +15,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..model.constraints import InterferenceCap
 from ..model.pattern import antenna_owners, energy, positive, squared, sum_by_station
@@ -33,6 +34,8 @@ _STATIONARY = 1e-2
 _DAMPING = 1e-6
 # A limit is slack if its multiplier is below this times its relative slack.
 _SLACK = 1e-3
+# A limit within this fraction is full. The second number is the step of a difference in log power.
+_FULL, _STEP = 1e-2, 1e-4
 _UNSETTLED = (
     "the design has no gradient, since its search did not reach an optimum in {count} of the "
     "samples; differentiate its value alone, or use an iterative scheme such as PricedWMMSE"
@@ -86,6 +89,26 @@ class Optimum:
         """``value`` ``[G]`` with its gradient, if that is its ``slope`` in U."""
         tangent = first_order(slope * self._lagrangian(self._origin))
         return value.detach() + (tangent - tangent.detach()).to(value)
+
+    @torch.no_grad()
+    def balanced(self) -> Tensor:
+        """The multipliers, with those of the powers' limits mended for a design that is no optimum.
+
+        At an optimum, ℒ has no slope in a common factor on all powers. That fixes the sum of those
+        multipliers, which an ascent finds last, since interference hides most of a power's worth.
+        """
+        users, rows = self.levels.shape[1], Rows.of(self.problem).limits.shape[1]
+        part, mended = slice(users + rows, -users), self._binding.clone()
+        beams = torch.view_as_real(self.held.beams.flatten(1)[:, self._entries]).flatten(1)
+        step = pad(_STEP / 2 * beams, (0, sum(self._sizes[1:])))
+        slope = (self._lagrangian(step) - self._lagrangian(-step))[:, None] / (2 * _STEP)
+        full, own = self._terms(self._origin)[1][:, part] > -_FULL, mended[:, part]
+        total = own.sum(-1, keepdim=True)
+        # What is missing goes to the full limits alike, and any surplus comes off all.
+        added = full * slope / full.sum(-1, keepdim=True).clamp(min=1)
+        kept = own * (1 + slope / positive(total)).clamp(min=0)
+        mended[:, part] = torch.where(slope > 0, own + added, kept)
+        return mended
 
     def design(self) -> Design:
         """The design, which follows the inputs as the optimum does."""

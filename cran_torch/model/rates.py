@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import as_tensor, require_finite
+from ..support.checks import as_tensor, check_memory, require_finite
 from .pattern import squared
 from .problem import Problem, check_batch
 
@@ -86,6 +86,8 @@ def crowd_streams(
     in the users.
     """
     size = max(_GROUP, 4 * channel.shape[-1])
+    others = min(beamformers.shape[-3], 2 * size) * beamformers.shape[-2]
+    check_memory("scoring these beams", 3 * 16 * channel[..., 0].numel() * others)
     if channel.shape[-3] <= 2 * size:
         return whitened_streams(channel, beamformers, noise, floor)
     groups = beamformers.split(size, -3)

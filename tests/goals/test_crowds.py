@@ -96,3 +96,16 @@ def test_max_min_on_free_subcarriers_beats_the_design_for_nearly_equal_rates():
     rival = ct.solve(problem.replace(goal=ct.AlphaFair(5)))
     problem = problem.replace(goal=ct.MaxMin())
     assert ct.solve(problem).value >= ct.evaluate(problem, rival).value
+
+
+def test_the_slope_in_power_holds_where_the_search_stops_at_its_limit_on_work():
+    h = channel(1, 2, 2, 70, 2, 6)[0]
+
+    def solved(power):
+        return ct.solve(ct.Problem(h, [2, 2, 2], power, goal=ct.MaxMin(), subcarriers=2))
+
+    solution = solved(power := torch.tensor(10.0, dtype=torch.float64, requires_grad=True))
+    expected = (solved(12).value - solved(8).value).item() / 4
+    assert not solution.converged
+    assert torch.autograd.grad(solution.value, power)[0].item() == pytest.approx(expected, rel=0.3)
+    assert solution.prices.power.sum().item() == pytest.approx(expected, rel=0.3)

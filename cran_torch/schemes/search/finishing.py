@@ -32,22 +32,17 @@ def build_solution(problem: Problem, found: Found, unit: Tensor | None) -> Solut
             slope = value * (
                 -1 if form.alpha is None else 1 if form.alpha == math.inf else 1 - form.alpha
             )
-        prices = _prices(problem, multipliers * slope[:, None], solution.feasible)
+        if (rough := met & ~(found.settled | found.unbeatable)).any():
+            balanced = _optimum(problem, found, slope, value).balanced()
+            users = problem.weights.shape[-1]
+            balanced = torch.cat([balanced[:, :-users], multipliers[:, -users:]], -1)
+            found = replace(found, multipliers=balanced.where(rough[:, None], multipliers))
+        prices = _prices(problem, found.multipliers * slope[:, None], solution.feasible)
     goal = problem.goal
     metrics = [x.double() for x in (solution.rates, solution.power, solution.backhaul_load)]
     # A user's function may hold tensors that only its result shows.
     if tracked(problem) or (form is None and goal.value(problem, *metrics).requires_grad):
-        per_utility, none = goal.per_utility(value), 0 * metrics[0]
-        size, levels = (slope / per_utility).nan_to_num(1, 1, 1), goal.levels(problem)
-        others, emphasis = multipliers.tensor_split([-none.shape[1]], -1)
-        optimum = Optimum(
-            problem,
-            found.design(problem),
-            torch.cat([others, emphasis * (levels is not None)], -1),
-            floors=none if problem.guarantees is None else problem.guarantees.double(),
-            levels=none if levels is None else levels.double(),
-            unit=torch.where(size > 0, size, 1),
-        )
+        per_utility, optimum = goal.per_utility(value), _optimum(problem, found, slope, value)
         solution = score(problem, optimum.design())
         # A setting may also change how the value follows from the utility.
         own = goal.value(problem, *metrics) - per_utility * goal.utility(problem, *metrics)
@@ -57,6 +52,21 @@ def build_solution(problem: Problem, found: Found, unit: Tensor | None) -> Solut
         solution = replace(solution, value=value, weighted_sum_rate=total)
     return replace(
         solution, prices=prices, converged=found.settled | found.unbeatable, iterations=found.rounds
+    )
+
+
+def _optimum(problem: Problem, found: Found, slope: Tensor, value: Tensor) -> Optimum:
+    """The designs as optima, given their ``value`` and its ``slope`` in the kernels' utility."""
+    goal, none = problem.goal, torch.zeros_like(problem.weights, dtype=torch.float64)
+    size, levels = (slope / goal.per_utility(value)).nan_to_num(1, 1, 1), goal.levels(problem)
+    others, emphasis = found.multipliers.tensor_split([-none.shape[1]], -1)
+    return Optimum(
+        problem,
+        found.design(problem),
+        torch.cat([others, emphasis * (levels is not None)], -1),
+        floors=none if problem.guarantees is None else problem.guarantees.double(),
+        levels=none if levels is None else levels.double(),
+        unit=torch.where(size > 0, size, 1),
     )
 
 

@@ -31,7 +31,7 @@ _POINTS = 64
 _CHUNK = 2**22
 # The effort of the search on each set of tables. With none, a small problem still has its ascent.
 _SMALL_EFFORTS, _LARGE_EFFORTS = (0.5, 0.5, *[0] * 10), (0.7, 0.3, 0.3, 0.3)
-# In bit/s/Hz.
+# A rate's table reaches the sum of all rates, up to so many bit/s/Hz.
 _FASTEST = 30
 # A table of integrated slopes must be right to within this fraction.
 _ACCURACY = 1e-7
