@@ -109,3 +109,11 @@ def test_the_slope_in_power_holds_where_the_search_stops_at_its_limit_on_work():
     assert not solution.converged
     assert torch.autograd.grad(solution.value, power)[0].item() == pytest.approx(expected, rel=0.3)
     assert solution.prices.power.sum().item() == pytest.approx(expected, rel=0.3)
+
+
+def test_an_own_efficiency_on_free_subcarriers_is_near_the_built_in_goals():
+    drop = ct.HexNetwork().drop(104)
+    problem = drop.problem(0).replace(channel=drop.problem(range(3)).channel, subcarriers=3)
+    own = ct.Utility(lambda rates, power: rates.sum(-1) / (power.sum(-1) + 10))
+    built_in = ct.solve(problem.replace(goal=ct.EnergyEfficiency(1, fixed=10)))
+    assert ct.solve(problem.replace(goal=own)).value >= 0.95 * built_in.value

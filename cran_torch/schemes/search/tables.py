@@ -59,16 +59,19 @@ def search_by_tables(
         latest = found.score(problem)
         wins = beats(merit_of(problem, latest), merit_of(problem, solution))
         best, solution = choose(wins, (found, latest), (best, solution))
+    # On free links, the sum rate's design may start behind and end far ahead.
+    second = ~array(wins) & ~search.costly & (not search.small)
     if search.small:
         starts = [*starts, Start(everyone, beams=found.beams)]
     else:
-        starts, centre = [Start(everyone, beams=best.beams)], _metrics(solution)
+        starts = [Start(everyone, beams=best.beams), Start(second, beams=found.beams)]
+        starts, centre = starts[: 1 + second.any()], _metrics(solution)
     moving, unit, last = torch.ones_like(best.settled), torch.ones_like(best.fraction), best
     for turn, effort in enumerate(_SMALL_EFFORTS if search.small else _LARGE_EFFORTS):
         tables, scale = _tabulate(problem, centre)
         search.data = search.data._replace(tables=tables)
         again = [last.start()._replace(samples=array(moving))]
-        last = search.run(again if turn else starts, effort)
+        last = search.run(again, effort) if turn else search.run(starts, effort * (1 + second))
         latest = last.score(problem)
         before, after = merit_of(problem, solution), merit_of(problem, latest)
         gain = (after - before)[:, 1] / scale
