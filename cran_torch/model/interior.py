@@ -135,23 +135,21 @@ class _Search:
         slopes, hessian = compact_curvatures(self.program.objective, self.metrics, users)
         self.jacobian = jacobian if hessian.own.shape[-1] == users else jacobian.dense()
         self.scale = positive(slopes.abs().sum(-1, keepdim=True))
-        self.gradient = slopes / self.scale
-        self.weights = self.gradient - self.pull(self.multipliers)
+        self.gradient, pull = slopes / self.scale, self.pull(self.multipliers)
+        self.weights = self.gradient - pull
         rate, barrier = x * (-self.logits).sigmoid(), self.box * self.gap[..., None]
         # The logit's own curvature is taken by its size, which is exact on the central path.
         own = (self.jacobian.back(self.weights) * (1 - 2 * x)).abs() + 2 * barrier * rate
         own = own.maximum(barrier * (1 - 2 * rate))
         size = Jacobian(*map(torch.abs, self.jacobian)).back(self.weights.abs()) + barrier
-        outer = self.outer(hessian)
+        outer = self.outer(hessian, pull)
         if outer.own.shape[-1]:
             factored = partial(by_users, jacobian=self.jacobian, outer=outer)
         else:
             inner = -curvature(self.weights / positive(self.metrics) / x.shape[1])
             inner = inner * rate[..., None] * rate[:, :, None]
-
-            def factored(diagonal: Tensor) -> tuple[Solver, Tensor]:  # type: ignore[misc]
-                return by_blocks(inner + diagonal.diag_embed(), self.jacobian.shared, outer.shared)
-
+            rows = self.jacobian.shared
+            factored = partial(by_blocks, inner=inner, jacobian=rows, outer=outer.shared)
         self.damping = torch.where(self.damping > 1e-5, self.damping / 10, 0)
         for _ in range(_HALVINGS):
             self.solve, definite = factored(own + self.damping[..., None] * size)
@@ -159,9 +157,9 @@ class _Search:
                 break
             self.damping = torch.where(definite, self.damping, (4 * self.damping).clamp(min=1e-4))
 
-    def outer(self, hessian: Outer) -> Outer:
+    def outer(self, hessian: Outer, pull: Tensor) -> Outer:
         """The curvature in the metrics, of the barrier less the objective."""
-        stiffness, pull = self.multipliers / self.slack, self.pull(self.multipliers)
+        stiffness = self.multipliers / self.slack
         users, count = hessian.own.shape[-1], pull.shape[-1]
         rows = pad(torch.eye(count - users).to(pull), (users, 0))
         shared = self.pull(self.program.sides(rows) * stiffness[:, None])

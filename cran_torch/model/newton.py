@@ -72,8 +72,14 @@ class Outer(NamedTuple):
     along: Tensor
 
 
-def by_blocks(blocks: Tensor, jacobian: Tensor, outer: Tensor) -> tuple[Solver, Tensor]:
-    """A solver where all metrics are shared, and where the matrix is positive definite."""
+def by_blocks(
+    diagonal: Tensor, inner: Tensor, jacobian: Tensor, outer: Tensor
+) -> tuple[Solver, Tensor]:
+    """A solver where all metrics are shared, and where the matrix is positive definite.
+
+    B is ``inner`` ``[G, F, n, n]`` plus the ``diagonal``.
+    """
+    blocks = inner + diagonal.diag_embed()
     if blocks.shape[1] == 1:
         root, failed = torch.linalg.cholesky_ex(blocks + jacobian.mT @ outer[:, None] @ jacobian)
 
@@ -98,7 +104,7 @@ def by_blocks(blocks: Tensor, jacobian: Tensor, outer: Tensor) -> tuple[Solver, 
 
 
 def by_users(diagonal: Tensor, jacobian: Jacobian, outer: Outer) -> tuple[Solver, Tensor]:
-    """The same for a positive ``diagonal`` B ``[G, F, n]``, with the own metrics eliminated first.
+    """The same if B is just a positive ``diagonal``, with the own metrics eliminated first.
 
     Let d be a user's own slopes and o its own curvature. Each shared row splits into c d and a part
     e that is orthogonal to d under B⁻¹. With the cross terms X of O, the bordered matrix is then

@@ -77,10 +77,11 @@ class Forms:
 
 def _by_width(columns: NDArray, mask: NDArray) -> Iterator[tuple[Any, NDArray]]:
     """Users with clusters of like width, and their blocks' places in Σ padded with zeros."""
-    widths = mask.sum(1)
-    sizes = np.minimum(-(-widths // _WIDTH_STEP) * _WIDTH_STEP, columns.shape[1])
-    for size in np.unique(sizes) if len(sizes) > _MANY else [columns.shape[1]]:
-        users = np.flatnonzero(sizes == size) if len(sizes) > _MANY else slice(None)
+    groups: list[tuple[Any, int]] = [(slice(None), columns.shape[1])]
+    if len(mask) > _MANY:
+        sizes = np.minimum(-(-mask.sum(1) // _WIDTH_STEP) * _WIDTH_STEP, columns.shape[1])
+        groups = [(np.flatnonzero(sizes == size), size) for size in np.unique(sizes)]
+    for users, size in groups:
         own = columns[users, :size]
         yield users, own[:, :, None] * (mask.shape[1] + 1) + own[:, None]
 

@@ -6,6 +6,7 @@ the design that it was taken about, and the search takes new tables about each b
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -44,34 +45,16 @@ def search_by_tables(
 
     ``sum_rate`` gives the beams of the sum rate's design, which a large problem may start from.
     """
-    problem, everyone = search.problem, np.ones_like(search.costly)
-    # The tables need a design to be taken about, which goals with closed forms give.
-    best = search.for_goal(AlphaFair()).run(starts, 0.25)
-    solution = best.score(problem)
-    centre, found = _metrics(solution), best
-    for goal in (SumRate(), MaxMin()) if search.small else (AlphaFair(), SumRate()):
-        if search.small:
-            starts = [*starts, Start(everyone, beams=found.beams)]
-        elif goal.linear:  # The goal may do better with a few users than with all.
-            starts = [Start(everyone, beams=sum_rate())]
-        # With no effort, a large problem's starts compete as they are.
-        found = search.for_goal(goal).run(starts, 0.25 * search.small)
-        latest = found.score(problem)
-        wins = beats(merit_of(problem, latest), merit_of(problem, solution))
-        best, solution = choose(wins, (found, latest), (best, solution))
-    # On free links, the sum rate's design may start behind and end far ahead.
-    second = ~array(wins) & ~search.costly & (not search.small)
-    if search.small:
-        starts = [*starts, Start(everyone, beams=found.beams)]
-    else:
-        starts = [Start(everyone, beams=best.beams), Start(second, beams=found.beams)]
-        starts, centre = starts[: 1 + second.any()], _metrics(solution)
+    problem = search.problem
+    best, solution, centre, starts, first_effort = (
+        _small_opening(search, starts) if search.small else _large_opening(search, starts, sum_rate)
+    )
     moving, unit, last = torch.ones_like(best.settled), torch.ones_like(best.fraction), best
     for turn, effort in enumerate(_SMALL_EFFORTS if search.small else _LARGE_EFFORTS):
         tables, scale = _tabulate(problem, centre)
         search.data = search.data._replace(tables=tables)
         again = [last.start()._replace(samples=array(moving))]
-        last = search.run(again, effort) if turn else search.run(starts, effort * (1 + second))
+        last = search.run(again, effort) if turn else search.run(starts, effort * first_effort)
         latest = last.score(problem)
         before, after = merit_of(problem, solution), merit_of(problem, latest)
         gain = (after - before)[:, 1] / scale
@@ -85,6 +68,59 @@ def search_by_tables(
         step = torch.where(wins, 1.0, 0.5)[:, None].double()
         centre = choose(moving, centre.lerp(_metrics(latest), step), centre)
     return replace(best, settled=best.settled & ~moving), unit
+
+
+class _Opening(NamedTuple):
+    """What goals with closed forms give the tables' search to begin with.
+
+    Attributes:
+        best: The best of their designs, whose score is ``solution``.
+        centre: The metrics about which the first tables are taken.
+        effort: The factor on the effort of the first search, which is from ``starts``.
+    """
+
+    best: Found
+    solution: Solution
+    centre: Tensor
+    starts: list[Start]
+    effort: float | NDArray
+
+
+def _small_opening(search: Search, starts: list[Start]) -> _Opening:
+    """Short searches for three goals. Each one's design joins the starts."""
+    problem, everyone = search.problem, np.ones_like(search.costly)
+    best = found = search.for_goal(AlphaFair()).run(starts, 0.25)
+    solution = best.score(problem)
+    centre = _metrics(solution)
+    for goal in (SumRate(), MaxMin()):
+        starts = [*starts, Start(everyone, beams=found.beams)]
+        found = search.for_goal(goal).run(starts, 0.25)
+        best, solution, _ = _challenged(problem, best, solution, found)
+    return _Opening(best, solution, centre, [*starts, Start(everyone, beams=found.beams)], 1)
+
+
+def _large_opening(search: Search, starts: list[Start], sum_rate: Callable[[], Tensor]) -> _Opening:
+    """The best of a short fair search, the best start as it is, and the sum rate's design."""
+    problem, everyone = search.problem, np.ones_like(search.costly)
+    fair = search.for_goal(AlphaFair())
+    best = fair.run(starts, 0.25)
+    best, solution, _ = _challenged(problem, best, best.score(problem), fair.run(starts, 0))
+    few = search.for_goal(SumRate()).run([Start(everyone, beams=sum_rate())], 0)
+    best, solution, wins = _challenged(problem, best, solution, few)
+    starts = [Start(everyone, beams=best.beams)]
+    # On free links, the sum rate's design may start behind and end far ahead.
+    if (second := ~array(wins) & ~search.costly).any():
+        starts.append(Start(second, beams=few.beams))
+    return _Opening(best, solution, _metrics(solution), starts, 1 + second)
+
+
+def _challenged(
+    problem: Problem, best: Found, solution: Solution, found: Found
+) -> tuple[Found, Solution, Tensor]:
+    """The better designs, their score, and where those are the ones just ``found``."""
+    latest = found.score(problem)
+    wins = beats(merit_of(problem, latest), merit_of(problem, solution))
+    return choose(wins, found, best), choose(wins, latest, solution), wins
 
 
 def _metrics(solution: Solution) -> Tensor:
